@@ -1,0 +1,27 @@
+"""Why a run ended."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Why a run ended. Only ``CONVERGED`` says that the problem was solved.
+
+    Members compare equal to their lower-case names, so ``r.status == "converged"`` works.
+    """
+
+    CONVERGED = "converged"
+    """The constraint and the optimality certificate both hold to the tolerance."""
+    MAX_ITERATIONS = "max_iterations"
+    """All the steps allowed were taken."""
+    INFEASIBLE = "infeasible"
+    """No x meets the constraint."""
+    STOPPED = "stopped"
+    """A stopping rule or a callback ended the run."""
+    INTERRUPTED = "interrupted"
+    """Ctrl-C ended the run."""
+    DIVERGED = "diverged"
+    """An iterate became NaN or infinite."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run that was asked for a solution ended without one."""
