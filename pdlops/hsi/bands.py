@@ -1,0 +1,87 @@
+"""Band centres, their units, and spectra carried from one set of bands to another."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_NANOMETRES_PER = {
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1.0),
+    **dict.fromkeys(["um", "μm", "micron", "micrometer", "micrometre"], 1e3),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e6),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e7),
+    **dict.fromkeys(["m", "meter", "metre"], 1e9),
+    "angstrom": 0.1,
+}
+_WAVENUMBERS = ("wavenumber", "cm-1", "1/cm", "cm^-1")
+
+
+def band_vector(values: ArrayLike | None, bands: int, what: str) -> np.ndarray | None:
+    """Return one finite float per band, or None for None."""
+    if values is None:
+        return None
+    vector = np.array(values, float).ravel()
+    if vector.size != bands:
+        raise ValueError(f"there are {vector.size} {what} for {bands} bands; give one per band")
+    if not np.isfinite(vector).all():
+        raise ValueError(f"the {what} hold NaN or infinity; give a number for every band")
+    return vector
+
+
+def are_band_numbers(centres: np.ndarray) -> bool:
+    """Tell band numbers (1, 2, 3, ..., perhaps with gaps) from wavelengths."""
+    steps = np.diff(centres)
+    whole = bool((centres == np.round(centres)).all() and (steps > 0).all())
+    return whole and centres.size > 1 and centres[0] < 100 and bool(np.median(steps) == 1)
+
+
+def in_nanometres(
+    centres: np.ndarray | None, fwhm: np.ndarray | None, units: str | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Convert centres and widths; (None, None) where the centres are not wavelengths.
+
+    Without a known unit, values under 100 are micrometres and others nanometres: optical
+    sensors leave that gap empty.
+    """
+    unit = (units or "").strip().casefold().removesuffix("s")
+    if centres is None or unit == "index" or centres.min() <= 0:
+        return None, None
+    if unit in _WAVENUMBERS:
+        return 1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2
+    factor = _NANOMETRES_PER.get(unit)
+    if factor is None and are_band_numbers(centres):
+        return None, None
+    # Headers often keep "nm" or "um" from a template after the values were converted.
+    if factor in (None, 1.0, 1e3):
+        factor = 1e3 if np.median(centres) < 100 else 1.0
+    return centres * factor, None if fwhm is None else fwhm * factor
+
+
+def resample(
+    spectra: np.ndarray,
+    source: np.ndarray,
+    source_fwhm: np.ndarray | None,
+    target: np.ndarray,
+    target_fwhm: np.ndarray | None,
+) -> np.ndarray:
+    """Carry (bands, n) spectra to the target bands; NaN where the source has no value."""
+    from spectral import BandResampler
+
+    # BandResampler needs rising centres, which sensors with overlapping detectors do not have.
+    order = np.argsort(source, kind="stable")
+    widths = _widths(source, source_fwhm)[order]
+    weights = BandResampler(source[order], target, widths, _widths(target, target_fwhm)).matrix
+    weights = np.nan_to_num(weights)
+    spectra = spectra[order]
+    present = np.isfinite(spectra)
+    support = weights @ present
+    # A band that falls mostly on deleted channels has no value either.
+    return weights @ np.where(present, spectra, 0.0) / np.where(support > 0.5, support, np.nan)
+
+
+def _widths(centres: np.ndarray, fwhm: np.ndarray | None) -> np.ndarray:
+    """The given widths, or else the distance to the nearer neighbour, which spans no gap."""
+    if fwhm is not None and (fwhm > 0).all():
+        return fwhm
+    steps = np.abs(np.diff(centres))
+    steps[steps == 0] = np.inf
+    nearest = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
+    return np.where(np.isfinite(nearest), nearest, 0.01 * centres)

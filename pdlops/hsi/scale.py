@@ -1,0 +1,66 @@
+"""Whether endmembers and a cube are in the same units."""
+
+import numpy as np
+
+from pdlops.hsi.cube import Cube
+
+_SAMPLED_ROWS = 16
+# Shade and illumination change brightness a few times; the smallest slip of units, per cent
+# against fractions, changes it a hundred times.
+_SUSPECT, _WRONG = 3.0, 15.0
+
+
+def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
+    """Refuse a cube without data, or endmembers far darker or brighter than all its pixels.
+
+    Returns a note where the difference is large but could be real.
+    """
+    pixels = _brightness_sample(cube)
+    spectra = np.abs(matrix).mean(axis=0)
+    if not spectra.any():
+        raise ValueError("every endmember is zero in every band; give measured spectra")
+    # A zero spectrum stands for shade and says nothing about units.
+    spectra = spectra[spectra > 0]
+    too_dark = np.median(pixels) / spectra.max()
+    too_bright = spectra.min() / max(np.quantile(pixels, 0.99), np.finfo(float).tiny)
+    if max(too_dark, too_bright) < _SUSPECT:
+        return []
+    pixel, spectrum = np.median(pixels), np.median(spectra)
+    levels = f"a typical pixel averages {pixel:.3g} and a typical endmember {spectrum:.3g}"
+    if max(too_dark, too_bright) < _WRONG:
+        return [f"The endmembers may be on another scale than the cube: {levels}."]
+    factor = 10.0 ** np.round(np.log10(max(pixel / spectrum, np.finfo(float).tiny)))
+    raise ValueError(
+        f"the endmembers are on another scale than the cube: {levels}, as with reflectance "
+        f"against scaled counts; give the factor between their units, perhaps "
+        f"--endmember-scale {factor:g} (in Python, ends.scaled({factor:g}))"
+    )
+
+
+def _brightness_sample(cube: Cube) -> np.ndarray:
+    """Mean magnitudes of the valid pixels in some evenly spread rows."""
+
+    def sample(candidates: np.ndarray) -> np.ndarray:
+        found = [np.empty(0)]
+        for row in candidates[:: max(1, len(candidates) // _SAMPLED_ROWS)]:
+            line = cube.rows(row, row + 1)
+            ((_, values),) = line.blocks()
+            found.append(np.abs(values[line.valid]).mean(axis=1))
+        return np.concatenate(found)
+
+    pixels = sample(np.arange(cube.shape[0]))
+    if not pixels.size:
+        require_data(cube)
+        pixels = sample(np.flatnonzero(cube.valid.any(axis=1)))
+    return pixels
+
+
+def require_data(cube: Cube) -> None:
+    """Refuse a cube that has no valid pixel."""
+    if not cube.valid.any():
+        first = float(cube.data[0, 0][cube.good_bands][0])
+        raise ValueError(
+            f"there is nothing to unmix: all {cube.valid.size} pixels are fill or lack a value in "
+            f"some good band (the first value is {first:g}); use a tile that holds data, or "
+            "mark incomplete bands as bad (bbl)"
+        )
