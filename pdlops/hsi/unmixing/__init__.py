@@ -1,0 +1,1 @@
+"""Linear unmixing under a bound on the misfit."""

@@ -1,0 +1,48 @@
+"""How the rows of a scene are shared among threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+_forked = False
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def thread_count() -> int:
+    """numba's number of threads; one in a forked child, where the parent's pools are dead."""
+    import numba
+
+    return 1 if _forked else int(numba.get_num_threads())
+
+
+def band_edges(rows: int, pixels: int, least: int) -> np.ndarray:
+    """Split rows ``1:rows + 1`` into a band per thread, each of at least ``least`` pixels."""
+    bands = max(1, min(thread_count(), pixels // least, rows // 2))
+    return 1 + np.arange(bands + 1) * rows // bands
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pdlops")
+
+
+def run_together(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
+    """Call a function that releases the GIL once for each tuple of arguments, side by side."""
+    others = [_pool().submit(function, *arguments) for arguments in calls[1:]]
+    try:
+        function(*calls[0])
+    finally:
+        for other in others:
+            other.result()
