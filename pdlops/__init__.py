@@ -1,7 +1,61 @@
 """Primal-dual solvers for linear inverse problems on matrix-free PyLops operators."""
 
+from pdlops.functionals.balls import KLBall, L1Ball, L2Ball, LinfBall
+from pdlops.functionals.base import Functional
+from pdlops.functionals.elementwise import L1, Box, ElasticNet, SquaredL2
+from pdlops.functionals.geometries import DiagonalMetric, Entropy, Geometry, LpGeometry
+from pdlops.functionals.groups import GroupL1, Nuclear
+from pdlops.functionals.simplex import Max, NegativeEntropy, Simplex
+from pdlops.functionals.variation import TV, HuberTV, SquaredGradient
+from pdlops.operators.endmember import Endmember
+from pdlops.operators.gradient import Gradient
+from pdlops.operators.norm import opnorm
+from pdlops.operators.toeplitz import ToeplitzGaussian
+from pdlops.solvers.accelerated import AcceleratedPDHG, accelerated_pdhg
+from pdlops.solvers.condat_vu import CondatVu, condat_vu
+from pdlops.solvers.restarted import RestartedPDHG, solve
+from pdlops.solvers.result import Result
 from pdlops.solvers.status import ConvergenceWarning, Status
+from pdlops.solvers.stopping import APriori, Discrepancy, HeldOut
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "Status"]
+__all__ = [
+    "L1",
+    "TV",
+    "APriori",
+    "AcceleratedPDHG",
+    "Box",
+    "CondatVu",
+    "ConvergenceWarning",
+    "DiagonalMetric",
+    "Discrepancy",
+    "ElasticNet",
+    "Endmember",
+    "Entropy",
+    "Functional",
+    "Geometry",
+    "Gradient",
+    "GroupL1",
+    "HeldOut",
+    "HuberTV",
+    "KLBall",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "LpGeometry",
+    "Max",
+    "NegativeEntropy",
+    "Nuclear",
+    "RestartedPDHG",
+    "Result",
+    "Simplex",
+    "SquaredGradient",
+    "SquaredL2",
+    "Status",
+    "ToeplitzGaussian",
+    "accelerated_pdhg",
+    "condat_vu",
+    "opnorm",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""Regularizers, fidelities, smooth terms and geometries."""

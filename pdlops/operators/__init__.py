@@ -1,0 +1,1 @@
+"""Forward models, and what lets any operator into the solvers."""

@@ -1,0 +1,1 @@
+"""One loop on PyLops' ``Solver``, and the iterations that it drives."""

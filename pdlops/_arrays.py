@@ -1,0 +1,77 @@
+"""Array operations that work in the array's own library, and across MPI ranks.
+
+Every reduction in the solvers goes through this module. An array that holds one rank's part of a
+larger one has a method ``across_ranks(value, how)``, through which local results become global.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from pylops.utils.backend import get_array_module
+
+Array: TypeAlias = Any
+"""A NumPy, JAX or CuPy array."""
+
+
+def namespace(x: Array) -> Any:
+    """Return the NumPy-like module that ``x`` belongs to."""
+    return np if isinstance(x, np.ndarray | np.generic) else get_array_module(x)
+
+
+def _everywhere(x: Array, value: Any, how: str) -> float:
+    if type(x) is not np.ndarray and hasattr(x, "across_ranks"):
+        return float(x.across_ranks(float(value), how))
+    return float(value)
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return the real inner product Re <a, b>, which also serves real-linear operators."""
+    return _everywhere(a, namespace(a).vdot(a, b).real, "sum")
+
+
+def norm(x: Array) -> float:
+    """Return the Euclidean norm over all entries."""
+    return math.sqrt(inner(x, x))
+
+
+def total(x: Array) -> float:
+    """Return the sum of all entries of a real array."""
+    return _everywhere(x, x.sum(), "sum")
+
+
+def largest(x: Array) -> float:
+    """Return the largest entry of a real array, or the number itself."""
+    if isinstance(x, int | float):
+        return float(x)
+    return _everywhere(x, x.max() if x.size else -math.inf, "max")
+
+
+def entries(x: Array) -> int:
+    """Return the number of entries."""
+    return round(_everywhere(x, x.size, "sum"))
+
+
+def is_complex(x: Array) -> bool:
+    """Tell whether an array, or an operator, has a complex type."""
+    return np.dtype(x.dtype).kind == "c"
+
+
+def epsilon(x: Array) -> float:
+    """Return the rounding unit of a floating-point array."""
+    return float(np.finfo(x.dtype).eps)
+
+
+def like(values: Any, template: Array, *, real: bool = False) -> Array:
+    """Return a copy of ``values`` with the library, shape and type of ``template``."""
+    blank = namespace(template).zeros_like(template.real if real else template)
+    return blank + namespace(template).asarray(values, dtype=blank.dtype)
+
+
+def random_like(template: Array, seed: int) -> Array:
+    """Return seeded white Gaussian noise of unit variance, shaped and typed like ``template``."""
+    rng = np.random.default_rng([seed, getattr(template, "rank", 0)])
+    values: Array = rng.standard_normal(template.shape)
+    if is_complex(template):
+        values = (values + 1j * rng.standard_normal(template.shape)) / math.sqrt(2)
+    return like(values, template)

@@ -1,0 +1,111 @@
+"""Early errors for bad numbers and arrays."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from pdlops._arrays import Array, is_complex, like, namespace, total
+
+
+def number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Return ``value`` as a finite float that is not negative, or is positive if asked."""
+    bound = "greater than 0" if positive else "0 or greater"
+    try:
+        if isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
+            raise TypeError
+        result = float(value)
+    except TypeError:
+        raise TypeError(f"{name} must be one real number, {bound}; got {value!r}.") from None
+    if not math.isfinite(result) or result < 0 or (positive and result == 0):
+        raise ValueError(f"{name} is {result:g}; pass a finite number, {bound}.")
+    return result
+
+
+def numbers(value: Any, name: str, *, positive: bool = False) -> float | Array:
+    """Like `number`, but an array of such numbers passes too, as a copy."""
+    if np.ndim(value) == 0:
+        return number(value, name, positive=positive)
+    if np.iscomplexobj(value):
+        raise TypeError(f"{name} must be real; pass its magnitudes.")
+    values = np.array(value, dtype=float)
+    for extreme in (values.min(), values.max()):
+        number(extreme, f"An entry of {name}", positive=positive)
+    return values
+
+
+def count(value: Any, name: str, *, minimum: int = 0) -> int:
+    """Return ``value`` as an int of at least ``minimum``; whole floats such as 1e4 pass."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number; got {value!r}.") from None
+    if result < minimum:
+        raise ValueError(f"{name} is {result}; pass {minimum} or more.")
+    return result
+
+
+def sizes(value: Any, name: str) -> tuple[int, ...]:
+    """Return one size or several as a tuple of positive ints."""
+    listed = value if np.ndim(value) else [value]
+    return tuple(count(size, f"A size in {name}", minimum=1) for size in listed)
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return a finite numeric array, left in its own library."""
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries. Drop those samples from it and from the operator "
+            "(pylops.Restriction), or fill them."
+        )
+    keeps_type = hasattr(value, "across_ranks") or namespace(value) is not np
+    array = value if keeps_type else np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers; got {type(value).__name__} of {array.dtype}.")
+    bad = round(total(~namespace(array).isfinite(array)))
+    if bad:
+        raise ValueError(
+            f"{name} holds {bad} NaN or infinite value(s); replace them, or leave those samples out."
+        )
+    return array
+
+
+def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:
+    """Reshape a flat or shaped array; another layout of the same size is likely a transpose."""
+    given, wanted = ([size for size in each if size != 1] for each in (array.shape, shape))
+    if array.size != math.prod(shape) or (min(len(given), len(wanted)) > 1 and given != wanted):
+        raise ValueError(
+            f"{name} has shape {array.shape} ({array.size} values) but {owner} has shape {shape} "
+            f"({math.prod(shape)} values). Pass it in that shape or flat, or check the operator."
+        )
+    return array.reshape(shape)
+
+
+def start(value: Any, template: Array, name: str, owner: str) -> Array:
+    """Return a checked copy of a starting point, shaped and typed like ``template``."""
+    array = shaped(as_array(value, name), template.shape, name, owner)
+    if is_complex(array) and not is_complex(template):
+        if total(array.imag != 0):
+            raise ValueError(
+                f"{name} is complex but {owner} is real. Pass {name}.real, or make y complex."
+            )
+        array = array.real
+    return like(array, template)
+
+
+def parameter(value: float | Array, template: Array, name: str) -> float | Array:
+    """Spread an array of per-entry parameters over ``template``; a number stays as it is."""
+    if isinstance(value, float):
+        return value
+    if value.size == template.size:
+        return like(shaped(value, template.shape, name, "what it acts on"), template, real=True)
+    try:
+        return like(np.broadcast_to(value, template.shape), template, real=True)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {value.shape} but acts on an array of shape {template.shape}. "
+            "Pass one number, one per entry, or an array that broadcasts to that shape."
+        ) from None

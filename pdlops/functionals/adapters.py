@@ -1,0 +1,51 @@
+"""Objects that follow the protocol of a functional without inheriting it."""
+
+import math
+from typing import Any
+
+from pdlops._arrays import Array
+from pdlops.functionals.base import Functional
+
+_METHODS = ("prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project")
+_FACTS = ("strong_convexity", "lipschitz", "indicator", "separable", "real_only")
+
+
+class _Foreign(Functional):
+    """Takes what the object offers, and the defaults of the protocol for the rest."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        for name in _METHODS + _FACTS:
+            if hasattr(source, name):
+                setattr(self, name, getattr(source, name))
+
+    def __call__(self, x: Array) -> float:
+        return float(self.source(x)) if callable(self.source) else math.nan
+
+    def bind(self, like: Array) -> Functional:
+        return _Foreign(self.source.bind(like)) if hasattr(self.source, "bind") else self
+
+    def _defines(self, method: str) -> bool:
+        return hasattr(self.source, method)
+
+    def __repr__(self) -> str:
+        return type(self.source).__name__
+
+
+def as_functional(source: Any, name: str) -> Functional:
+    """Return ``source`` as a functional; ``name`` is what an error calls it."""
+    if isinstance(source, Functional):
+        return source
+    if isinstance(source, type):
+        raise TypeError(f"{name} is the class {source.__name__}; call it: {source.__name__}(...).")
+    if any(hasattr(source, method) for method in ("prox", "prox_conjugate", "grad")):
+        return _Foreign(source)
+    if hasattr(source, "mirror_step"):
+        raise TypeError(
+            f"{name} is the geometry {type(source).__name__}; pass it as geometry=. "
+            "The entropy as a regularizer is pdlops.NegativeEntropy()."
+        )
+    raise TypeError(
+        f"{name} is a {type(source).__name__}, which has no prox(x, tau) or grad(x) method. "
+        "Pass a functional such as pdlops.L1(), or a subclass of pdlops.Functional."
+    )

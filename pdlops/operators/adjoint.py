@@ -1,0 +1,54 @@
+"""The dot test."""
+
+import math
+import warnings
+
+from pdlops._arrays import entries, inner, norm, random_like
+from pdlops.operators.linear_map import LinearMap
+
+# Discretised adjoints, such as a back-projection, miss by a few per cent and are still usable.
+_GROSS_MISMATCH = 0.1
+
+
+def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
+    """Raise on a wrong adjoint and warn of an approximate one.
+
+    Random vectors alone have an inner product near zero, against which rounding looks large. So the
+    pairs are (u, K u) and (K* v, v), whose inner products are squared norms. Real parts are
+    compared, which is the right test for real-linear operators too.
+    """
+    if linear.trusted:
+        return
+    u, v = random_like(linear.domain, seed=1), random_like(linear.range, seed=2)
+    image, back = linear.forward(u), linear.adjoint(v)
+    mismatch, sides = 0.0, (0.0, 0.0)
+    for result, argument, opposite in ((image, u, linear.adjoint), (back, v, linear.forward)):
+        size = norm(result)
+        if size:
+            through = inner(opposite(result / size), argument)
+            error = abs(size - through) / max(size, abs(through))
+            if not error <= mismatch:
+                mismatch, sides = error, (size, through)
+    # Errors that average out above, such as a few wrong rows, show against a typical random product.
+    typical = max(norm(image), norm(back))
+    forward, backward = inner(image, v), inner(u, back)
+    faint = abs(forward - backward) / typical if typical else 0.0
+    allowed = max(math.sqrt(linear.rounding), 10 * linear.rounding * math.sqrt(entries(u)))
+    if mismatch <= allowed and faint <= 10 * allowed:
+        return
+    if mismatch <= allowed:
+        mismatch, sides = min(faint, _GROSS_MISMATCH), (forward, backward)
+    finding = (
+        f"<{name} u, v> and <u, {name}^H v> are {sides[0]:.6g} and {sides[1]:.6g} in a dot test"
+    )
+    if not mismatch <= _GROSS_MISMATCH:
+        raise ValueError(
+            f"The adjoint of {name} is wrong: {finding}. Make rmatvec the conjugate transpose of "
+            "matvec (look for a missing conjugate, flip or scale), or pass check_adjoint=False."
+        )
+    warnings.warn(
+        f"The adjoint of {name} is only approximate: {finding}. The iteration may not converge, "
+        "and its certificate holds only as far as the adjoint does. "
+        "check_adjoint=False silences this.",
+        stacklevel=2,
+    )

@@ -1,0 +1,180 @@
+"""An operator tied to the shapes and types of one problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pylops
+
+from pdlops import _checks
+from pdlops._arrays import Array, epsilon, is_complex, namespace, random_like, total
+from pdlops.operators import gradient
+from pdlops.operators.adapters import as_operator, stored_matrix
+
+Product = Callable[[Array], Array]
+
+
+@dataclass(eq=False)
+class LinearMap:
+    """What the iterations multiply by: shaped arrays in, new arrays of a fixed type out."""
+
+    matvec: Product
+    """Takes a flat array. Its result may be of any type, and may alias anything."""
+    rmatvec: Product
+    domain: Array
+    """Zeros with the library, shape and type of the argument."""
+    range: Array
+    """The same for the result."""
+    rounding: float
+    """Relative precision of a product, which the operator may make coarser than the arrays'."""
+    operator: Any = None
+    matrix: Any = None
+    """The dense NumPy matrix, where there is one."""
+    known_norm: float | None = None
+    trusted: bool = False
+    """Whether the products are our own: the adjoint is right, and results are new arrays."""
+    products: int = field(default=0, init=False)
+    bound: float | None = field(default=None, init=False)
+    """The estimated upper bound on the norm, kept because it costs some fifty products."""
+
+    def forward(self, x: Array) -> Array:
+        self.products += 1
+        return self._own(self.matvec(x.reshape(-1)), self.range)
+
+    def adjoint(self, v: Array) -> Array:
+        self.products += 1
+        return self._own(self.rmatvec(v.reshape(-1)), self.domain)
+
+    def _own(self, result: Array, template: Array) -> Array:
+        if result.dtype != template.dtype:
+            result = (result if is_complex(template) else result.real).astype(template.dtype)
+        elif not self.trusted:
+            # Operators return views of their input, or one buffer that the next call overwrites.
+            result = result.copy()
+        return result.reshape(template.shape)
+
+
+def identity_map(domain: Array) -> LinearMap:
+    """Return the identity on arrays like ``domain``."""
+
+    def copy(x: Array) -> Array:
+        return x.copy()
+
+    return LinearMap(copy, copy, domain, domain, epsilon(domain), known_norm=1.0, trusted=True)
+
+
+def data_map(source: Any, y: Array | None, *, real_unknown: bool = False) -> LinearMap:
+    """Tie the forward operator to data like ``y``.
+
+    The unknown's type is what the adjoint returns, since a declared dtype does not tell whether an
+    operator such as a real FFT takes real or complex input.
+    """
+    operator = as_operator(source)
+    matrix = stored_matrix(operator)
+    if y is None:
+        xp, dtype = namespace(getattr(operator, "A", None)), np.dtype(operator.dtype)
+    else:
+        xp, dtype = namespace(y), np.dtype(y.dtype)
+    if dtype.kind not in "fc":
+        dtype = np.result_type(np.float32, np.zeros(0, operator.dtype).real)
+    dims, dimsd = _shape(operator.dims), _shape(operator.dimsd)
+    if y is not None:
+        _checks.shaped(y, dimsd, "y", "the operator's output")
+    if matrix is not None:
+        dtype = np.result_type(np.float32, dtype, matrix.dtype)
+        unknown = np.finfo(dtype).dtype if real_unknown else dtype
+        return _matrix_map(operator, xp.zeros(dims, unknown), xp.zeros(dimsd, dtype))
+
+    matvec, rmatvec = operator.matvec, operator.rmatvec
+    if dtype.kind == "c" and not is_complex(operator):
+        matvec, rmatvec = _complex_products(operator, xp.zeros(dims, np.finfo(dtype).dtype))
+    if is_complex(operator):
+        dtype = np.result_type(dtype, np.complex64)
+    back = _probe(rmatvec, xp.zeros(dimsd, np.result_type(dtype, np.float32)), dims, "rmatvec")
+    image = _probe(matvec, back, dimsd, "matvec")
+    precision = np.result_type(np.float32, *(np.finfo(t).dtype for t in (dtype, back.dtype)))
+    complex_data = is_complex(image) or (y is not None and is_complex(y))
+    domain = xp.zeros(dims, _typed(precision, is_complex(back) and not real_unknown))
+    data = xp.zeros(dimsd, _typed(precision, complex_data))
+    rounding = max(epsilon(data), epsilon(back), epsilon(image), _declared_rounding(operator))
+    tied = LinearMap(matvec, rmatvec, domain, data, rounding, operator)
+    tied.products = 2
+    return tied
+
+
+def term_map(source: Any, domain: Array, name: str) -> LinearMap:
+    """Tie the operator inside a functional to the unknown."""
+    operator = as_operator(source, name)
+    xp, dimsd = namespace(domain), _shape(operator.dimsd)
+    _checks.shaped(domain, _shape(operator.dims), "The unknown", f"the input of {name}")
+    if type(operator) is gradient.Gradient and type(domain) is np.ndarray:
+        return LinearMap(
+            partial(gradient.sliced_forward, operator),
+            partial(gradient.sliced_adjoint, operator),
+            domain,
+            np.zeros(dimsd, domain.dtype),
+            epsilon(domain),
+            operator,
+            known_norm=gradient.exact_norm(operator),
+            trusted=True,
+        )
+    matvec, rmatvec = operator.matvec, operator.rmatvec
+    if is_complex(domain) and not is_complex(operator):
+        matvec, rmatvec = _complex_products(operator, domain.real)
+    image = _probe(matvec, domain, dimsd, f"matvec of {name}")
+    result = xp.zeros(dimsd, _typed(np.finfo(domain.dtype).dtype, is_complex(image)))
+    rounding = max(epsilon(domain), epsilon(image), _declared_rounding(operator))
+    return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
+
+
+def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> LinearMap:
+    matrix = operator.A
+    if namespace(data) is not np or matrix.dtype != data.dtype:
+        matrix = namespace(data).asarray(matrix, dtype=data.dtype)
+    transposed = matrix.T
+
+    def conjugated(v: Array) -> Array:
+        return transposed.dot(v.conj()).conj()
+
+    rmatvec = conjugated if is_complex(matrix) else transposed.dot
+    stored = matrix if namespace(data) is np else None
+    return LinearMap(
+        matrix.dot, rmatvec, domain, data, epsilon(data), operator, stored, trusted=True
+    )
+
+
+def _complex_products(operator: pylops.LinearOperator, real: Array) -> tuple[Product, Product]:
+    """Extend a real operator to complex arrays, whose imaginary part it might silently drop."""
+    if is_complex(_probe(operator.matvec, real, _shape(operator.dimsd), "matvec")):
+        return operator.matvec, operator.rmatvec
+
+    def by_parts(product: Product, z: Array) -> Array:
+        imaginary = 1j * product(z.imag.copy())
+        return product(z.real.copy()) + imaginary
+
+    return partial(by_parts, operator.matvec), partial(by_parts, operator.rmatvec)
+
+
+def _probe(product: Product, template: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Apply a product to noise, check the result, and return zeros of its type."""
+    noise = random_like(template, seed=0).reshape(-1)
+    argument = noise.copy()
+    result = _checks.as_array(product(argument), f"The result of the operator's {name}")
+    if total(argument != noise):
+        raise ValueError(f"The operator's {name} overwrites its input; make it work on a copy.")
+    dtype = result.dtype if result.dtype.kind in "fc" else np.float64
+    return namespace(template).zeros(shape, dtype)
+
+
+def _declared_rounding(operator: pylops.LinearOperator) -> float:
+    return float(np.finfo(operator.dtype).eps) if operator.dtype.kind in "fc" else 0.0
+
+
+def _typed(precision: np.dtype, is_complex: bool) -> np.dtype:
+    return np.result_type(precision, np.complex64) if is_complex else precision
+
+
+def _shape(dims: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in dims)

@@ -1,0 +1,128 @@
+"""The accelerated primal-dual hybrid gradient method."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from pdlops._arrays import Array
+from pdlops.solvers.bregman import EUCLIDEAN
+from pdlops.solvers.iteration import AveragingIteration
+from pdlops.solvers.loop import PrimalDualSolver
+from pdlops.solvers.problem import Problem
+from pdlops.solvers.result import Result
+from pdlops.solvers.steps import block_sigmas, fixed_steps
+from pdlops.solvers.stopping import StoppingRule
+
+
+class AcceleratedIteration(AveragingIteration):
+    """The dual step first; then the primal step shrinks and the dual step grows."""
+
+    saved = (*AveragingIteration.saved, "extrapolated")
+    rate = 2
+
+    def __init__(
+        self, problem: Problem, x: Array, duals: list[Array], tau: float, sigma: float | Array
+    ) -> None:
+        super().__init__(problem, x, duals)
+        self.tau, self.sigma = self._first_steps = tau, sigma
+
+    def move_to(self, x: Array) -> None:
+        super().move_to(x)
+        self.extrapolated = self.images
+
+    def step(self) -> None:
+        problem, sigmas = self.problem, block_sigmas(self.problem, self.sigma)
+        duals = [
+            block.functional.prox_conjugate(dual + sigma * image, sigma)
+            for block, dual, sigma, image in zip(
+                problem.blocks, self.duals, sigmas, self.extrapolated, strict=True
+            )
+        ]
+        x = problem.primal.prox(self.x - self.tau * problem.pull(duals), self.tau)
+        images = problem.images(x)
+        theta = 1 / math.sqrt(1 + 2 * problem.primal.strong_convexity * self.tau)
+        self.tau, self.sigma = theta * self.tau, self.sigma / theta
+        self.extrapolated = [
+            new + theta * (new - old) for new, old in zip(images, self.images, strict=True)
+        ]
+        self._accept(x, duals, images)
+
+    def steps(self) -> tuple[float, float | Array]:
+        return self._first_steps
+
+    def restarted_on(self, problem: Problem) -> AveragingIteration:
+        return AcceleratedIteration(problem, self.x, self.duals, self.tau, self.sigma)
+
+
+class AcceleratedPDHG(PrimalDualSolver):
+    """`accelerated_pdhg` as a PyLops solver."""
+
+    def setup(
+        self,
+        y: Array,
+        reg: Any,
+        *,
+        delta: float | Literal["auto"] = 0.0,
+        noise_std: float | Array | None = None,
+        fidelity: Any = None,
+        tau: float | None = None,
+        sigma: float | Array | None = None,
+        x0: Array | None = None,
+        v0: Array | Result | None = None,
+        niter: int = 1000,
+        stop: StoppingRule | None = None,
+        check_adjoint: bool = True,
+        show: bool = False,
+    ) -> Array:
+        """Check the problem, choose the steps and return the starting x. See `accelerated_pdhg`."""
+        problem = self._pose(y, reg, None, fidelity, delta, noise_std, check_adjoint)
+        if not problem.primal.strong_convexity > 0:
+            raise ValueError(
+                f"Acceleration needs a strongly convex regularizer, but the prox of {reg!r} has "
+                "gamma = 0. Use pdlops.ElasticNet(gamma) or add pdlops.SquaredL2(), or call "
+                "pdlops.condat_vu or pdlops.solve."
+            )
+        x, duals = problem.start(x0, v0)
+        tau, sigma = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
+        return self._begin(AcceleratedIteration(problem, x, duals, tau, sigma), niter, show, stop)
+
+
+def accelerated_pdhg(
+    Op: Any,
+    y: Array,
+    reg: Any,
+    *,
+    delta: float | Literal["auto"] = 0.0,
+    noise_std: float | Array | None = None,
+    fidelity: Any = None,
+    tau: float | None = None,
+    sigma: float | Array | None = None,
+    x0: Array | None = None,
+    v0: Array | Result | None = None,
+    niter: int = 1000,
+    stop: StoppingRule | None = None,
+    check_adjoint: bool = True,
+    callbacks: Sequence[Any] | None = None,
+    show: bool = False,
+) -> Result:
+    r"""Run accelerated PDHG on :math:`\min R(x) + H(K x)`, for a strongly convex R.
+
+    .. math::
+        v^{k+1} &= \operatorname{prox}_{\sigma_k H^*}(v^k + \sigma_k K \tilde x^k) \\
+        x^{k+1} &= \operatorname{prox}_{\tau_k R}(x^k - \tau_k K^* v^{k+1}) \\
+        \theta_k &= (1 + 2 \gamma \tau_k)^{-1/2}, \quad \tau_{k+1} = \theta_k \tau_k, \quad
+        \sigma_{k+1} = \sigma_k / \theta_k \\
+        \tilde x^{k+1} &= x^{k+1} + \theta_k (x^{k+1} - x^k)
+
+    Here :math:`\gamma` is ``reg.strong_convexity``, and the first steps must satisfy
+    :math:`\tau_0 \sigma_0 \|K\|^2 < 1`. Parameters, result and reference are those of `condat_vu`.
+
+    Examples
+    --------
+    >>> import numpy as np, pdlops
+    >>> r = pdlops.accelerated_pdhg(np.array([[1.0, 1.0]]), [2.0], pdlops.ElasticNet(10.0))
+    >>> r.x.round(3)
+    array([1., 1.])
+    """
+    options = dict(locals())
+    return AcceleratedPDHG(options.pop("Op"), options.pop("callbacks")).solve(**options)

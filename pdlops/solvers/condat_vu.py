@@ -1,0 +1,117 @@
+"""The Condat-Vu algorithm."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from pdlops._arrays import Array
+from pdlops.functionals.geometries import Conjugate, Geometry
+from pdlops.solvers import fast
+from pdlops.solvers.bregman import checked_geometry
+from pdlops.solvers.loop import PrimalDualSolver
+from pdlops.solvers.result import Result
+from pdlops.solvers.steps import fixed_steps
+from pdlops.solvers.stopping import StoppingRule
+
+
+class CondatVu(PrimalDualSolver):
+    """`condat_vu` as a PyLops solver."""
+
+    def setup(
+        self,
+        y: Array,
+        reg: Any,
+        *,
+        delta: float | Literal["auto"] = 0.0,
+        noise_std: float | Array | None = None,
+        fidelity: Any = None,
+        smooth: Any = None,
+        geometry: Geometry | None = None,
+        dual_geometry: Geometry | None = None,
+        tau: float | None = None,
+        sigma: float | Array | None = None,
+        x0: Array | None = None,
+        v0: Array | Result | None = None,
+        niter: int = 1000,
+        stop: StoppingRule | None = None,
+        check_adjoint: bool = True,
+        show: bool = False,
+    ) -> Array:
+        """Check the problem, choose the steps and return the starting x. See `condat_vu`."""
+        problem = self._pose(y, reg, smooth, fidelity, delta, noise_std, check_adjoint)
+        conjugate = Conjugate(problem.data.functional)
+        primal = checked_geometry(geometry, problem.primal, "geometry")
+        dual = checked_geometry(dual_geometry, conjugate, "dual_geometry")
+        x, duals = problem.start(x0, v0)
+        x = primal.start(problem.primal, x, "x0", x0 is not None)
+        duals[0] = dual.start(conjugate, duals[0], "v0", v0 is not None)
+        tau, sigma = fixed_steps(problem, tau, sigma, primal, dual)
+        iteration = fast.condat_vu_iteration(problem, x, duals, tau, sigma, (primal, dual))
+        return self._begin(iteration, niter, show, stop)
+
+
+def condat_vu(
+    Op: Any,
+    y: Array,
+    reg: Any,
+    *,
+    delta: float | Literal["auto"] = 0.0,
+    noise_std: float | Array | None = None,
+    fidelity: Any = None,
+    smooth: Any = None,
+    geometry: Geometry | None = None,
+    dual_geometry: Geometry | None = None,
+    tau: float | None = None,
+    sigma: float | Array | None = None,
+    x0: Array | None = None,
+    v0: Array | Result | None = None,
+    niter: int = 1000,
+    stop: StoppingRule | None = None,
+    check_adjoint: bool = True,
+    callbacks: Sequence[Any] | None = None,
+    show: bool = False,
+) -> Result:
+    r"""Run the Condat-Vu iteration on :math:`\min R(x) + G(x) + H(K x)` for a set number of steps.
+
+    .. math::
+        x^{k+1} &= \operatorname{prox}_{\tau R}(x^k - \tau (K^* v^k + \nabla G(x^k))) \\
+        v^{k+1} &= \operatorname{prox}_{\sigma H^*}(v^k + \sigma K (2 x^{k+1} - x^k))
+
+    In other geometries each prox becomes a mirror step. The steps must satisfy
+    :math:`\tau (\sigma \|K\|^2 + \mu_2 L) < \mu_1 \mu_2`, where L is the Lipschitz constant of
+    :math:`\nabla G` and the moduli :math:`\mu` of the geometries are 1 by default. A step costs one
+    ``matvec`` and one ``rmatvec``. It never claims convergence; for that use `solve`.
+
+    Parameters
+    ----------
+    Op, y, reg, delta, noise_std, fidelity, smooth, x0, v0, check_adjoint, callbacks, show
+        As in `solve`. With ``delta=0`` and noisy data, stopping early is what regularizes.
+    geometry, dual_geometry : Geometry, optional
+        Distances for the steps in x and in v; Euclidean by default.
+    tau : float, optional
+        Primal step. A step left out is chosen to fit; both are :math:`0.9 / \|K\|` in the plain case.
+    sigma : float or array, optional
+        Dual step: one, or one per sample (for `Endmember` also one per band).
+    niter : int
+        Steps to take.
+    stop : APriori, Discrepancy or HeldOut, optional
+        Rule that ends the run sooner.
+
+    Returns
+    -------
+    Result
+        Its history has ``"residual"`` and ``"residual_avg"``.
+
+    References
+    ----------
+    Mirciu, Benning and Resmerita, "Primal-dual methods and acceleration for Morozov and equality
+    constrained regularization".
+
+    Examples
+    --------
+    >>> import numpy as np, pdlops
+    >>> r = pdlops.condat_vu(np.array([[1.0, 2.0]]), [2.0], pdlops.L1(), niter=200)
+    >>> r.x.round(6)
+    array([0., 1.])
+    """
+    options = dict(locals())
+    return CondatVu(options.pop("Op"), options.pop("callbacks")).solve(**options)

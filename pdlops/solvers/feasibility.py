@@ -1,0 +1,117 @@
+"""The search for the smallest residual, which proves a problem infeasible or clears it."""
+
+import math
+
+from pdlops._arrays import Array, inner, norm
+from pdlops.functionals.balls import L2Ball
+from pdlops.solvers.certificate import infeasibility
+from pdlops.solvers.problem import Problem
+
+
+class Search:
+    """Minimizes the distance from the constraints until a point meets them, or none can.
+
+    "None can" means that x would have to move 1 / rounding^(2/3) times farther, which is 3e10 in
+    double precision, than a well-conditioned direction would need to close the same distance.
+    """
+
+    saved: tuple[str, ...] = ("x", "feasible", "hopeless")
+
+    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
+        self.problem, self.x, self.tol = problem, x, tol
+        self.flatness = problem.rounding ** (2 / 3)
+        self.feasible = self.hopeless = False
+
+    def step(self) -> None:
+        raise NotImplementedError
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            if self.feasible or self.hopeless:
+                return
+            self.step()
+
+
+class LeastSquares(Search):
+    """Conjugate gradients on the normal equations (CGLS), one step at a time."""
+
+    saved = (*Search.saved, "residual", "direction", "slope")
+
+    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
+        super().__init__(problem, x, tol)
+        self.residual = problem.data.image(x)
+        self.direction, self.slope = 0 * x, math.inf
+
+    def step(self) -> None:
+        linear, size = self.problem.data.map, self.problem.norms[0]
+        gradient = linear.adjoint(self.residual / size)
+        slope = norm(gradient)
+        self.feasible = infeasibility(self.problem, self.x, [self.residual]) <= self.tol
+        self.hopeless = not self.feasible and slope <= self.flatness * norm(self.residual)
+        if self.feasible or self.hopeless:
+            return
+        self.direction = (slope / self.slope) ** 2 * self.direction - gradient
+        image = linear.forward(self.direction / size)
+        length = (slope / norm(image)) ** 2
+        self.x = self.x + (length / size) * self.direction
+        self.residual, self.slope = self.residual + length * image, slope
+
+
+class ProjectedDescent(Search):
+    """Accelerated projected gradients on the squared distances, restarted when they overshoot."""
+
+    saved = (*Search.saved, "ahead", "momentum", "count")
+
+    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
+        super().__init__(problem, x, tol)
+        self.ahead, self.momentum, self.count = x, 0, 0
+        self._constraints = [
+            (index, block, problem.norms[index])
+            for index, block in enumerate(problem.blocks)
+            if block.functional._restricts()
+        ]
+
+    def _gradient(self, images: list[Array]) -> tuple[Array, float]:
+        """Return the gradient of half the squared distance, and that distance, in units of x."""
+        gradient, squares = 0 * self.x, 0.0
+        for index, block, size in self._constraints:
+            excess = (images[index] - block.functional.project(images[index])) / size
+            gradient = gradient + block.map.adjoint(excess / size)
+            squares += inner(excess, excess)
+        return gradient, math.sqrt(squares)
+
+    def step(self) -> None:
+        gradient, _ = self._gradient(self.problem.images(self.ahead))
+        x = self.problem.primal.project(self.ahead - gradient / len(self._constraints))
+        overshot = inner(self.ahead - x, x - self.x) > 0
+        self.momentum = 0 if overshot else self.momentum + 1
+        self.ahead = x + self.momentum / (self.momentum + 3) * (x - self.x)
+        self.x, self.count = x, self.count + 1
+        if self.count % 10 == 0:
+            self._judge()
+
+    def _judge(self) -> None:
+        images = self.problem.images(self.x)
+        self.feasible = infeasibility(self.problem, self.x, images) <= self.tol
+        gradient, distance = self._gradient(images)
+        if self.feasible or not distance:
+            return
+        # A feasible point lies distance^2 down the gradient. One very long projected step bounds
+        # how far down any point of the domain gets within distance / flatness of x.
+        reach = self.flatness**-2
+        move = self.x - self.problem.primal.project(self.x - reach * gradient)
+        descent = inner(gradient, move) - inner(move, move / reach) / 2
+        self.hopeless = descent < distance**2 / 2
+        # The proof comes early; keep going until the residual is close to the smallest.
+        self.hopeless &= norm(self.ahead - self.x) <= 1e-4 * distance
+
+
+def search_for(problem: Problem, x: Array, tol: float) -> Search | None:
+    """Return the quickest search that suits the constraints, or None if no block has one."""
+    if not any(block.functional._restricts() for block in problem.blocks):
+        return None
+    fidelity = problem.data.functional
+    others = [problem.primal, *(block.functional for block in problem.blocks[1:])]
+    round_ball = isinstance(fidelity, L2Ball) and isinstance(fidelity.weights, float)
+    unconstrained = not any(functional._restricts() for functional in others)
+    return (LeastSquares if round_ball and unconstrained else ProjectedDescent)(problem, x, tol)

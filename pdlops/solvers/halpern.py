@@ -1,0 +1,171 @@
+"""Reflected Halpern PDHG with restarts and self-balancing steps."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdlops._arrays import Array, inner, norm
+from pdlops.solvers import fast
+from pdlops.solvers.balance import guess_scales, rebalanced, step_sizes
+from pdlops.solvers.certificate import Certificate, Evidence, certify, infeasibility, worst
+from pdlops.solvers.feasibility import search_for
+from pdlops.solvers.iteration import Answer, Iteration
+from pdlops.solvers.problem import Problem
+from pdlops.solvers.status import Status
+
+# Restart when the fixed-point residual has fallen this far, or a little and is rising again, or
+# when the present cycle has taken this share of all steps.
+_AMPLE_DECAY, _SOME_DECAY, _LONG_CYCLE = 0.2, 0.8, 0.36
+
+
+class HalpernIteration(Iteration):
+    """z <- (k + 1) / (k + 2) (2 T z - z) + z0 / (k + 2), where T is one Condat-Vu step.
+
+    A point z is the list [x, sum K* v, *duals, *images], all of which combine linearly, so that a
+    step needs no product beyond those of T. The iterate on show is T z.
+    """
+
+    saved = (
+        *Iteration.saved,
+        *("point", "anchor", "weights", "cycle", "first_move", "last_move", "best", "checks"),
+        *("next_doubt", "last_violation", "search"),
+    )
+
+    def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
+        self.duals, self.tol = duals, tol
+        super().__init__(problem, x, duals)
+        self.scales = guess_scales(problem)
+        self.weights = [dual / self.scales.x for dual in self.scales.duals]
+        self.tau, (self.sigma, *_), _ = step_sizes(problem, self.weights)
+        self.first_move = self.last_move = math.inf
+        self.best = (0, x, duals, self.residuals[0], (math.inf, math.nan, math.inf))
+        self.checks: list[tuple[float, ...]] = []
+        self.search = search_for(problem, problem.primal.project(x), tol)
+        self.next_doubt, self.last_violation = 50, math.inf
+
+    def move_to(self, x: Array) -> None:
+        super().move_to(x)
+        self._restart_at([x, self.problem.pull(self.duals), *self.duals, *self.images])
+
+    def _restart_at(self, point: list[Array]) -> None:
+        self.point, self.anchor, self.cycle = point, point, 0
+
+    def _split(self, point: list[Array]) -> tuple[Array, Array, list[Array], list[Array]]:
+        middle = 2 + len(self.problem.blocks)
+        return point[0], point[1], point[2:middle], point[middle:]
+
+    def step(self) -> None:
+        problem = self.problem
+        tau, sigmas, relaxation = step_sizes(problem, self.weights)
+        old_x, slope, old_duals, old_images = self._split(self.point)
+        if problem.smooth:
+            slope = slope + problem.gradient(old_x)
+        descended = old_x - tau * slope
+        x = problem.primal.prox(descended, tau)
+        images = problem.images(x)
+        ascended = [
+            fast.combine(1.0, dual, 2 * sigma, image, -sigma, old)
+            for dual, image, old, sigma in zip(old_duals, images, old_images, sigmas, strict=True)
+        ]
+        duals = [
+            block.functional.prox_conjugate(dual, sigma)
+            for block, dual, sigma in zip(problem.blocks, ascended, sigmas, strict=True)
+        ]
+        pulls = [block.map.adjoint(dual) for block, dual in zip(problem.blocks, duals, strict=True)]
+        mapped = [x, sum(pulls[1:], pulls[0]), *duals, *images]
+
+        self.x, self.duals, self.images, self.tau, self.sigma = x, duals, images, tau, sigmas[0]
+        self._log(norm(images[0]))
+        self.cycle += 1
+        if self.verdict:
+            return
+        # Looking costs about as much as a step, so look less often as the run grows long.
+        due = self.cycle % min(2 + self.count // 25, 40) == 0
+        if due or self.count == 1:
+            targets = [(a - v) / s for a, v, s in zip(ascended, duals, sigmas, strict=True)]
+            self._check(Evidence(x, duals, images, pulls, (descended - x) / tau, targets))
+        if (due or self.cycle == 1) and self._wants_restart(mapped, tau, sigmas):
+            self._rebalance(mapped)
+            self._restart_at(mapped)
+            return
+        share = self.cycle / (self.cycle + 1)
+        self.point = [
+            fast.combine(share * relaxation, new, share * (1 - relaxation), old, 1 - share, anchor)
+            for new, old, anchor in zip(mapped, self.point, self.anchor, strict=True)
+        ]
+
+    def _wants_restart(self, mapped: list[Array], tau: float, sigmas: list[float]) -> bool:
+        dx, _, dvs, dimages = self._split([a - b for a, b in zip(mapped, self.point, strict=True)])
+        squared = inner(dx, dx) / tau
+        for dv, dimage, sigma in zip(dvs, dimages, sigmas, strict=True):
+            squared += inner(dv, dv) / sigma - 2 * inner(dv, dimage)
+        move = math.sqrt(max(squared, 0.0))
+        rising, self.last_move = move > self.last_move, move
+        if self.cycle == 1:
+            self.first_move = move
+            return False
+        decay = _SOME_DECAY if rising else _AMPLE_DECAY
+        return move <= decay * self.first_move or self.cycle >= _LONG_CYCLE * self.count
+
+    def _rebalance(self, mapped: list[Array]) -> None:
+        x, _, duals, _ = self._split(mapped)
+        old_x, _, old_duals, _ = self._split(self.anchor)
+        primal_move = norm(x - old_x)
+        self.weights = [
+            rebalanced(weight, norm(dual - old), primal_move)
+            for weight, dual, old in zip(self.weights, duals, old_duals, strict=True)
+        ]
+
+    def _check(self, seen: Evidence) -> None:
+        certificate = certify(self.problem, seen, self.scales, self.tol)
+        self.checks.append((self.count, *certificate))
+        if worst(certificate) <= worst(Certificate(*self.best[-1])):
+            self.best = (self.count, seen.x, seen.duals, self.residuals[-1], tuple(certificate))
+        if worst(certificate) <= self.tol:
+            self.verdict = Status.CONVERGED
+        elif self.search is not None:
+            self.search.feasible |= certificate.infeasibility <= self.tol
+            if self.count >= self.next_doubt:
+                self._doubt_feasibility(certificate.infeasibility)
+
+    def _doubt_feasibility(self, violation: float) -> None:
+        """Spend some products on the search, if the violation has stopped shrinking."""
+        assert self.search is not None
+        if violation > self.last_violation / 2:
+            self.search.advance(self.count)
+        self.next_doubt, self.last_violation = 2 * self.count, violation
+        if self.search.hopeless:
+            images = self.problem.images(self.search.x)
+            found = (infeasibility(self.problem, self.search.x, images), math.nan, math.nan)
+            self.best = (self.count, self.search.x, self.duals, norm(images[0]), found)
+            self.verdict = Status.INFEASIBLE
+
+    def answer(self) -> Answer:
+        step, x, duals, residual, (_, gap, _) = self.best
+        return Answer(step, x + 0, [v + 0 for v in duals], x + 0, duals[0] + 0, residual, gap)
+
+    def history(self) -> dict[str, NDArray]:
+        steps, *errors = np.array(self.checks).reshape(-1, 4).T
+        named = dict(zip(Certificate._fields, errors, strict=True))
+        return {**super().history(), "checked_at": steps.astype(int), **named}
+
+    def explain(self, status: Status) -> str:
+        errors = Certificate(*self.best[-1])
+        if status == Status.INFEASIBLE:
+            fidelity, image = self.problem.data.functional, self.problem.data.image(self.best[1])
+            if not hasattr(fidelity, "misfit") or fidelity.misfit(image) <= fidelity.radius:
+                return "They contradict each other; loosen one. x is the nearest miss found."
+            return (
+                f"The smallest misfit found is {fidelity.misfit(image):.6g}, at x, against the "
+                f"{fidelity.radius:.6g} allowed. Raise delta above it, or loosen the constraints."
+            )
+        report = (
+            f"Relative infeasibility {errors.infeasibility:.1e}, gap {errors.gap:.1e} and "
+            f"optimality residual {errors.optimality:.1e}, against tol={self.tol:g}."
+        )
+        if status != Status.MAX_ITERATIONS:
+            return report
+        if errors.infeasibility > 0.01 and self.search is not None and not self.search.feasible:
+            return f"{report} No x tried met the constraint: delta may be below the noise level."
+        return f"{report} Raise niter or tol, or go on from x0=r.x, v0=r."

@@ -1,0 +1,126 @@
+"""What the loop needs from an iteration."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdlops._arrays import Array, norm
+from pdlops.solvers.certificate import exact_gap
+from pdlops.solvers.problem import Problem
+from pdlops.solvers.status import Status
+
+
+class Answer(NamedTuple):
+    """The iterates to report."""
+
+    step: int
+    x: Array
+    duals: list[Array]
+    x_avg: Array
+    v_avg: Array
+    residual: float
+    gap: float
+
+
+class Iteration:
+    """The state of a method and its step. It knows nothing of printing, callbacks or files."""
+
+    saved: ClassVar[tuple[str, ...]] = ("x", "duals", "images", "residuals", "tau", "sigma")
+    """The attributes that change as it runs, which is what a checkpoint holds."""
+
+    tau: float
+    sigma: float | Array
+
+    def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
+        self.problem = problem
+        self.verdict: Status | None = None
+        self.move_to(x)
+        self.duals = duals
+        self.residuals = [norm(self.images[0])]
+
+    @property
+    def count(self) -> int:
+        return len(self.residuals) - 1
+
+    def move_to(self, x: Array) -> None:
+        """Go on from another primal point."""
+        self.x = x
+        # K x - shift for each block. By linearity it gives the extrapolated image for free.
+        self.images = self.problem.images(x)
+
+    def step(self) -> None:
+        raise NotImplementedError
+
+    def advance(self, steps: int) -> None:
+        """Take up to ``steps`` steps, fewer if a verdict is reached."""
+        for _ in range(steps):
+            self.step()
+            if self.verdict:
+                return
+
+    def answer(self) -> Answer:
+        raise NotImplementedError
+
+    def steps(self) -> tuple[float, float | Array]:
+        """Return the step sizes to report."""
+        return self.tau, self.sigma
+
+    def history(self) -> dict[str, NDArray]:
+        return {"residual": np.array(self.residuals[1:])}
+
+    def explain(self, status: Status) -> str:
+        """Say what this method knows about why it ended with ``status``."""
+        return ""
+
+    def _log(self, residual: float) -> None:
+        self.residuals.append(residual)
+        if not math.isfinite(residual):
+            self.verdict = Status.DIVERGED
+
+
+class AveragingIteration(Iteration):
+    """An iteration that also keeps the ergodic means, which the paper's error bounds are about."""
+
+    saved = (*Iteration.saved, "x_sum", "v_sum", "image_sum", "averaged_residuals")
+    rate: ClassVar[int] = 1
+    """On exact data the error measure falls like 1 / n to this power."""
+
+    def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
+        super().__init__(problem, x, duals)
+        self.x_sum, self.v_sum, self.image_sum = 0 * x, 0 * duals[0], 0 * duals[0]
+        self.averaged_residuals = self.residuals.copy()
+
+    def _accept(self, x: Array, duals: list[Array], images: list[Array]) -> None:
+        self.x, self.duals, self.images = x, duals, images
+        self.x_sum += x
+        self.v_sum += duals[0]
+        self.image_sum += images[0]
+        self._log(norm(images[0]))
+        self.averaged_residuals.append(norm(self.image_sum) / self.count)
+
+    def means(self) -> tuple[Array, Array]:
+        """Return the mean primal and dual iterates; before the first step, the start."""
+        if not self.count:
+            return self.x + 0, self.duals[0] + 0
+        return self.x_sum / self.count, self.v_sum / self.count
+
+    def iterates(self) -> Answer:
+        """Return copies of the iterates, without the cost of a gap."""
+        duals = [dual + 0 for dual in self.duals]
+        return Answer(self.count, self.x + 0, duals, *self.means(), self.residuals[-1], math.nan)
+
+    def answer(self) -> Answer:
+        if self.verdict == Status.DIVERGED:
+            return self.iterates()
+        return self.iterates()._replace(
+            gap=exact_gap(self.problem, self.x, self.duals, self.images)
+        )
+
+    def history(self) -> dict[str, NDArray]:
+        return {**super().history(), "residual_avg": np.array(self.averaged_residuals[1:])}
+
+    def restarted_on(self, problem: Problem) -> "AveragingIteration":
+        """Return the same method, with the same steps and current point, on a sister problem."""
+        raise NotImplementedError

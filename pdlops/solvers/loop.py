@@ -1,0 +1,236 @@
+"""The loop that drives every iteration, as a PyLops solver."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from pylops.optimization.basesolver import Solver
+
+from pdlops import _checks
+from pdlops._arrays import Array, namespace, total
+from pdlops._progress import progress_bar
+from pdlops.solvers.interrupts import deferred_interrupt
+from pdlops.solvers.iteration import Iteration
+from pdlops.solvers.noise import constrain
+from pdlops.solvers.problem import Problem, build_problem
+from pdlops.solvers.result import Result
+from pdlops.solvers.status import ConvergenceWarning, Status
+from pdlops.solvers.stopping import Watcher
+
+_HEADLINES = {
+    Status.CONVERGED: "Converged in {} steps.",
+    Status.MAX_ITERATIONS: "Took all {} steps.",
+    Status.INFEASIBLE: "No x meets the constraints (shown after {} steps).",
+    Status.STOPPED: "Stopped after {} steps.",
+    Status.INTERRUPTED: "Interrupted after {} steps.",
+    Status.DIVERGED: (
+        "The iterates became NaN or infinite at step {}. Check the operator, its adjoint, and any "
+        "functional or Lipschitz constant of your own."
+    ),
+}
+_UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
+_SECONDS_PER_BATCH = 0.05
+
+
+class PrimalDualSolver(Solver):
+    """The base of the solver classes: ``setup``, then ``step`` or ``run``, then ``result``.
+
+    As in PyLops, ``setup``, ``step`` and ``run`` return x flat, callbacks get it flat, ``iiter``
+    counts the steps and ``cost`` lists ``||Op x - y||`` from the start on.
+
+    Parameters
+    ----------
+    Op : operator
+        A PyLops or SciPy operator, a dense or sparse matrix, or any object with ``shape``,
+        ``matvec`` and ``rmatvec``.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        One whose ``stop`` becomes true ends the run.
+    """
+
+    _seeks_solution: ClassVar[bool] = False
+
+    def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
+        if callbacks is not None and not isinstance(callbacks, list | tuple):
+            callbacks = [callbacks]
+        for callback in callbacks or ():
+            if not hasattr(callback, "on_step_end"):
+                raise TypeError(
+                    f"callbacks holds {callback!r}; derive it from "
+                    "pylops.optimization.callback.Callbacks, or assign a function to .callback."
+                )
+        super().__init__(Op, callbacks)
+
+    def _pose(
+        self, y: Any, reg: Any, smooth: Any, fidelity: Any, delta: Any, noise_std: Any, check: bool
+    ) -> Problem:
+        self.tstart = time.time()
+        problem = build_problem(self.Op, y, reg, smooth, fidelity, check)
+        problem, self._delta_method = constrain(problem, fidelity is not None, delta, noise_std)
+        return problem
+
+    def _begin(self, iteration: Iteration, niter: int, show: bool, stop: Any = None) -> Array:
+        self.niter = _checks.count(niter, "niter")
+        self._iteration = iteration
+        self._watcher = Watcher(iteration) if stop is None else _watch(stop, iteration)
+        self._ending: Status | None = None
+        self.iiter = iteration.count
+        self.y = iteration.problem.y.reshape(-1)
+        self.ncp = namespace(self.y)
+        if show:
+            rows, columns = self.y.size, iteration.x.size
+            print(f"{type(self).__name__}: {rows} data, {columns} unknowns, niter={self.niter}")
+        return self._hand_out()
+
+    @property
+    def cost(self) -> list[float]:
+        """``||Op x - y||`` at the start and after each step."""
+        return self._iteration.residuals
+
+    @property
+    def v(self) -> Array:
+        """A copy of the fidelity's dual iterate, flat."""
+        return self._iteration.duals[0].reshape(-1) + 0
+
+    def _hand_out(self) -> Array:
+        # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
+        self._handed_out = self._iteration.x.reshape(-1) + 0
+        return self._handed_out
+
+    def _take_back(self, x: Array) -> None:
+        if not hasattr(self, "_iteration"):
+            raise RuntimeError("The solver has no problem yet; call setup(y, reg, ...) first.")
+        iteration = self._iteration
+        if x is not self._handed_out or not _same(x, iteration.x):
+            x = _checks.start(x, iteration.problem.domain, "x", "the unknown")
+            if not _same(x, iteration.x):
+                iteration.move_to(x)
+
+    def _advance(self, steps: int) -> None:
+        self._iteration.verdict = self._ending = None
+        self._iteration.advance(steps)
+        self.iiter = self._iteration.count
+        self._ending = self._iteration.verdict or (Status.STOPPED if self._watcher.done() else None)
+
+    def step(self, x: Array, show: bool = False) -> Array:
+        """Take one step from x, and return the new x."""
+        self._take_back(x)
+        self._advance(1)
+        if show:
+            print(f"{self.iiter:6d}  residual {self.cost[-1]:.6e}")
+        return self._hand_out()
+
+    def run(self, x: Array, niter: int | None = None, show: bool = False) -> Array:
+        """Step from x until the run ends or ``niter`` steps have been taken in all."""
+        self._take_back(x)
+        limit = self.niter if niter is None else _checks.count(niter, "niter")
+        if self._ending in (Status.INTERRUPTED, Status.STOPPED):
+            self._ending = None
+        observed = bool(self.callbacks) or "callback" in vars(self) or self._is_customised()
+        batch = 1
+        bar = progress_bar(limit, type(self).__name__) if show else None
+        try:
+            with deferred_interrupt() as interrupt:
+                while self.iiter < limit and not self._ending:
+                    began = time.perf_counter()
+                    if observed:
+                        x = self._observed_step(x)
+                    else:
+                        self._advance(min(batch, limit - self.iiter, self._watcher.safe_steps()))
+                    if time.perf_counter() - began < _SECONDS_PER_BATCH / 4:
+                        batch = min(4 * batch, limit)
+                    if bar is not None:
+                        bar.set_postfix_str(f"residual {self.cost[-1]:.4g}", refresh=False)
+                        bar.update(self.iiter - bar.n)
+                    if interrupt.is_set() and not self._ending:
+                        self._ending = Status.INTERRUPTED
+        except KeyboardInterrupt:
+            self.iiter, self._ending = self._iteration.count, Status.INTERRUPTED
+        finally:
+            if bar is not None:
+                bar.close()
+        return self._hand_out()
+
+    def _is_customised(self) -> bool:
+        own = type(self)
+        return own.step is not PrimalDualSolver.step or own.callback is not Solver.callback
+
+    def _observed_step(self, x: Array) -> Array:
+        x = self.step(x)
+        self.callback(x)
+        if not self._ending and any(getattr(c, "stop", False) for c in self.callbacks or ()):
+            self._ending = Status.STOPPED
+        return x
+
+    def result(self) -> Result:
+        """Return the iterates as they stand, with the reason why the run ended."""
+        iteration, status = self._iteration, self._ending or Status.MAX_ITERATIONS
+        answer = self._watcher.choice() or iteration.answer()
+        sentences = (_HEADLINES[status].format(self.iiter), iteration.explain(status))
+        radius = getattr(iteration.problem.data.functional, "radius", None)
+        tau, sigma = iteration.steps()
+        return Result(
+            x=answer.x,
+            v=answer.duals[0],
+            x_avg=answer.x_avg,
+            v_avg=answer.v_avg,
+            status=status,
+            message=" ".join(filter(None, (*sentences, self._watcher.explain()))),
+            niter=self.iiter,
+            chosen_iter=answer.step,
+            nmatvec=iteration.problem.data.map.products,
+            residual=answer.residual,
+            gap=answer.gap,
+            delta=radius,
+            delta_method=None if radius is None else self._delta_method,
+            tau=tau,
+            sigma=sigma,
+            history={**iteration.history(), **self._watcher.history()},
+            _duals=tuple(answer.duals),
+        )
+
+    def finalize(self, show: bool = False) -> None:
+        """Note the time taken as ``telapsed``."""
+        super().finalize()
+        if show:
+            print(f"Iterations = {self.iiter}, total time {self.telapsed:.2f} s")
+
+    def solve(self, y: Array, reg: Any, *, show: bool = False, **options: Any) -> Result:
+        """Set up with the ``options`` of ``setup``, run, and return the result."""
+        self.run(self.setup(y, reg, show=show, **options), show=show)
+        result = self.result()
+        if show:
+            print(result.message)
+        self.finalize(show=show)
+        expected = {Status.CONVERGED, Status.STOPPED}
+        if not self._seeks_solution:
+            expected.add(Status.MAX_ITERATIONS)
+        if result.status not in expected:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        return result
+
+    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
+        """Estimate the memory of the solver's own arrays, in "B", "KB", "MB" or "GB"."""
+        rows, columns = self.Op.shape
+        itemsize = getattr(getattr(self.Op, "dtype", None), "itemsize", 8)
+        if hasattr(self, "_iteration"):
+            rows = sum(dual.size for dual in self._iteration.duals)
+            itemsize = self.y.dtype.itemsize
+        copies = 12 if self._seeks_solution else 8
+        usage = copies * (rows + columns) * itemsize / _UNITS[unit]
+        if show:
+            print(f"{type(self).__name__} predicted memory usage: {usage:.2f} {unit}")
+        return usage
+
+
+def _same(x: Array, other: Array) -> bool:
+    return not total(x.reshape(other.shape) != other)
+
+
+def _watch(stop: Any, iteration: Iteration) -> Watcher:
+    if not hasattr(stop, "_watch") or isinstance(stop, type):
+        raise TypeError(
+            f"stop is {stop!r}; pass pdlops.APriori(...), pdlops.Discrepancy(...) or "
+            "pdlops.HeldOut(). For a rule of your own, use a callback that sets its `stop`."
+        )
+    return stop._watch(iteration)
