@@ -2,5 +2,16 @@
 
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files import load_cube, load_endmembers, load_labels, save_abundances
+from pdlops.hsi.labels import Labels, class_means
 
-__all__ = ["Cube", "Endmembers"]
+__all__ = [
+    "Cube",
+    "Endmembers",
+    "Labels",
+    "class_means",
+    "load_cube",
+    "load_endmembers",
+    "load_labels",
+    "save_abundances",
+]

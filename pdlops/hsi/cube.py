@@ -186,7 +186,7 @@ def _checked(stored: Any) -> Any:
     if isinstance(stored, np.ma.MaskedArray):
         masked = stored
         stored = LazyArray(
-            masked.shape, np.float64, lambda rows: masked[rows].astype(float).filled(np.nan)
+            masked.shape, np.float64, lambda rows: np.ma.filled(masked[rows].astype(float), np.nan)
         )
     elif not isinstance(stored, LazyArray | np.memmap):
         stored = np.asarray(stored)

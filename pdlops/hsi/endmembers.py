@@ -114,6 +114,37 @@ class Endmembers:
         )
 
 
+def joined(parts: Sequence[Endmembers]) -> Endmembers:
+    """Put several sets of spectra side by side, on the bands of the one that has most."""
+    if not parts:
+        raise ValueError("no endmember file was given")
+    if len(parts) == 1:
+        return parts[0]
+    grids = [in_nanometres(part.wavelengths, part.fwhm, part.wavelength_units) for part in parts]
+    finest = max(range(len(parts)), key=lambda i: len(parts[i].matrix))
+    (target, target_fwhm), bands = grids[finest], len(parts[finest].matrix)
+    matrices, notes = [], [note for part in parts for note in part.notes]
+    for part, (source, source_fwhm) in zip(parts, grids, strict=True):
+        if source is not None and target is not None and not np.array_equal(source, target):
+            matrices.append(resample(part.matrix, source, source_fwhm, target, target_fwhm))
+            notes.append(f"Resampled {part.names[0]} to the bands of {parts[finest].names[0]}.")
+        elif len(part.matrix) == bands:
+            matrices.append(part.matrix)
+        else:
+            raise ValueError(
+                f"the endmember files have {len(part.matrix)} and {bands} bands, and not both "
+                "have wavelengths to resample by"
+            )
+    return Endmembers(
+        np.hstack(matrices),
+        names=[name for part in parts for name in part.names],
+        wavelengths=target,
+        fwhm=target_fwhm,
+        wavelength_units=None if target is None else "nm",
+        notes=notes,
+    )
+
+
 def match(
     cube: Cube | ArrayLike, ends: Endmembers | ArrayLike
 ) -> tuple[Cube, Endmembers, list[str]]:
@@ -161,7 +192,10 @@ def _on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
         same = gaps <= min(0.1 * spacing, 1.0)
         if given == bands and same.diagonal().all():
             return ends.matrix
-        if given <= bands and (same.sum(axis=0) == 1).all():
+        fewer = given <= bands and (same.sum(axis=0) == 1).all()
+        own_spacing = np.median(np.abs(np.diff(source))) if given > 1 else np.inf
+        more = own_spacing > 0.75 * spacing and (same.sum(axis=1) == 1).all()
+        if fewer or more:
             return np.where(same.any(axis=1)[:, None], ends.matrix[gaps.argmin(axis=1)], np.nan)
         spans = [f"{len(w)} bands ({w.min():.0f} to {w.max():.0f} nm)" for w in (source, target)]
         resampled = resample(ends.matrix, source, source_fwhm, target, target_fwhm)
@@ -171,6 +205,10 @@ def _on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
                 "check the wavelengths and their units"
             )
         notes.append(f"Resampled the endmembers from {spans[0]} to the cube's {spans[1]}.")
+        if own_spacing > 3 * spacing > 0:
+            notes.append(
+                "The endmembers' bands are much coarser than the cube's: expect a poor fit."
+            )
         return resampled
     if given in (bands, cube.good_bands.sum()):
         if source is not None:

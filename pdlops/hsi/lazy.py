@@ -47,6 +47,12 @@ class LazyArray(NDArrayOperatorsMixin):
             whole[rows] = self._read(rows)
         return whole
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(out, LazyArray) for out in options.get("out", ())):
+            raise TypeError("this array is read-only; np.asarray makes a copy that can be changed")
+        arrays = [np.asarray(x) if isinstance(x, LazyArray) else x for x in inputs]
+        return getattr(ufunc, method)(*arrays, **options)
+
     def __getattr__(self, name: str) -> Any:
         # Lets .min(), .mean(axis=...) and .reshape(...) work as on an array.
         if name.startswith("_") or not hasattr(np.ndarray, name):

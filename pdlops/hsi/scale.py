@@ -7,7 +7,7 @@ from pdlops.hsi.cube import Cube
 _SAMPLED_ROWS = 16
 # Shade and illumination change brightness a few times; the smallest slip of units, per cent
 # against fractions, changes it a hundred times.
-_SUSPECT, _WRONG = 3.0, 15.0
+_SUSPECT, _WRONG = 2.0, 15.0
 
 
 def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
@@ -23,17 +23,19 @@ def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
     spectra = spectra[spectra > 0]
     too_dark = np.median(pixels) / spectra.max()
     too_bright = spectra.min() / max(np.quantile(pixels, 0.99), np.finfo(float).tiny)
-    if max(too_dark, too_bright) < _SUSPECT:
+    outside = max(too_dark, too_bright)
+    if outside < _SUSPECT:
         return []
     pixel, spectrum = np.median(pixels), np.median(spectra)
+    ratio = max(pixel / spectrum, 1e-300)
     levels = f"a typical pixel averages {pixel:.3g} and a typical endmember {spectrum:.3g}"
-    if max(too_dark, too_bright) < _WRONG:
+    if outside < _WRONG and 1 / (2 * _WRONG) < ratio < 2 * _WRONG:
         return [f"The endmembers may be on another scale than the cube: {levels}."]
-    factor = 10.0 ** np.round(np.log10(max(pixel / spectrum, np.finfo(float).tiny)))
+    rough, factor = float(f"{ratio:.1g}"), 10.0 ** np.round(np.log10(ratio))
     raise ValueError(
         f"the endmembers are on another scale than the cube: {levels}, as with reflectance "
-        f"against scaled counts; give the factor between their units, perhaps "
-        f"--endmember-scale {factor:g} (in Python, ends.scaled({factor:g}))"
+        f"against scaled counts; give the exact factor between their units (roughly {rough:g}), "
+        f"as in --endmember-scale {factor:g} (in Python, ends.scaled({factor:g}))"
     )
 
 

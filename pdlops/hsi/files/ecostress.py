@@ -1,0 +1,52 @@
+"""Spectra of the ECOSTRESS and ASTER libraries, one a text file.
+
+``spectral`` reads these only with a fixed number of header lines, and leaves them in per cent.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdlops.hsi import nodata
+from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files import cells
+
+_LAST_FIELDS = ("x units", "y units", "number of x values", "additional information")
+
+
+def recognises(lines: list[str]) -> bool:
+    """Whether the text has the libraries' header."""
+    return any(re.match(r"\s*x units\s*:", line, re.IGNORECASE) for line in lines[:100])
+
+
+def read_endmembers(lines: list[str], notes: Sequence[str]) -> Endmembers:
+    """Read the spectrum, as a fraction if it is stored in per cent."""
+    fields: dict[str, str] = {}
+    start = 0
+    for number, line in enumerate(lines):
+        name, colon, value = line.partition(":")
+        name = " ".join(name.lower().split())
+        if colon:
+            fields.setdefault(name, value.strip())
+        if colon and name in _LAST_FIELDS:
+            start = number + 1
+    while start < len(lines) and not re.match(r"\s*[-+.]?\d\S*([ \t;,]+\S+)[\s;,]*$", lines[start]):
+        start += 1
+    table = cells.numbers_below(lines, start, 2)
+    announced = fields.get("number of x values", "")
+    if announced.isdigit() and len(table) < int(announced):
+        raise ValueError(f"it announces {announced} values but holds {len(table)}; it is truncated")
+    name, notes = fields.get("name") or "Endmember 1", list(notes)
+    values = np.where(nodata.missing(table[:, 1:]), np.nan, table[:, 1:])
+    if re.search(r"percent|per cent|%", fields.get("y units", ""), re.IGNORECASE):
+        values /= 100
+        notes.append(f"Converted {name} from per cent to a fraction.")
+    units = re.search(r"micrometer|nanometer|wavenumber", fields["x units"].lower())
+    return Endmembers(
+        values,
+        names=[name],
+        wavelengths=table[:, 0],
+        wavelength_units=units[0] if units else None,
+        notes=notes,
+    )

@@ -1,0 +1,165 @@
+"""ENVI images and spectral libraries."""
+
+import gzip
+import re
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pdlops.hsi import nodata
+from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files.envi_header import Header
+from pdlops.hsi.files.raster import Raster, check_size
+
+_GEOREFERENCE = (
+    "map info",
+    "coordinate system string",
+    "projection info",
+    "geo points",
+    "rpc info",
+    "pixel size",
+    "x start",
+    "y start",
+)
+
+
+def read_raster(header: Header, data: Path) -> Raster:
+    """Map an ENVI image."""
+    if "library" in header.text("file type"):
+        raise ValueError("it is a spectral library, not an image; give it as the endmembers")
+    notes = list(header.notes)
+    stored = _mapped(header, data, notes)
+    options = _band_options(header, stored.shape[2], notes)
+    options["georeference"] = georeference(header)
+    return Raster(stored, options, dict(enumerate(header.items("class names"))), notes=notes)
+
+
+def read_endmembers(header: Header, data: Path) -> Endmembers:
+    """Read a spectral library: a line per spectrum and a sample per band."""
+    notes = list(header.notes)
+    stored = _mapped(header, data, notes)
+    lines, samples, bands = stored.shape
+    if bands > 1 and min(lines, samples) > 1:
+        raise ValueError(
+            f"it is an image of {lines} x {samples} x {bands} values, not a spectral library"
+        )
+    spectra = np.asarray(stored).reshape(-1, bands if bands > 1 else samples)
+    options = _band_options(header, spectra.shape[1], notes)
+    values = spectra * options.pop("gain") + options.pop("offset")
+    values[nodata.missing(spectra, options.pop("ignore_value"))] = np.nan
+    good = options.pop("good_bands")
+    if good is not None:
+        values[:, good == 0] = np.nan
+    names = header.items("spectra names")
+    if names and len(names) != len(values):
+        raise ValueError(
+            f"the header has {len(names)} spectra names for {len(values)} spectra; "
+            "a name may not hold a comma"
+        )
+    return Endmembers(values.T, names=names or None, notes=notes, **options)
+
+
+def georeference(header: Header) -> dict[str, str]:
+    """The fields that place an image on the ground, unchanged."""
+    return {name: header.fields[name] for name in _GEOREFERENCE if name in header.fields}
+
+
+def _mapped(header: Header, data: Path, notes: list[str]) -> np.ndarray:
+    """The (lines, samples, bands) values, mapped by ``spectral`` from a checked layout."""
+    from spectral.io import bilfile, bipfile, bsqfile, envi
+
+    shape = header.count("lines"), header.count("samples"), header.count("bands", default=1)
+    offset, code = header.count("header offset", least=0, default=0), header.count("data type")
+    if str(code) not in envi.envi_to_dtype or np.dtype(envi.envi_to_dtype[str(code)]).kind == "c":
+        raise ValueError(f"data type {code} is not a real number type (1 to 5, or 12 to 15)")
+    itemsize = np.dtype(envi.envi_to_dtype[str(code)]).itemsize
+    readers = {"bsq": bsqfile.BsqFile, "bil": bilfile.BilFile, "bip": bipfile.BipFile}
+    interleave = header.text("interleave") or ("bsq" if shape[2] == 1 else "")
+    if interleave not in readers:
+        raise ValueError(
+            f"the header's interleave is {interleave or 'missing'}; it must be bsq, bil or bip"
+        )
+    for name in ("major frame offsets", "minor frame offsets"):
+        if np.any(header.numbers(name)):
+            raise ValueError(f"'{name}' are not supported; save the image again without them")
+    byte_order = header.count("byte order", least=0, default=0)
+    if byte_order > 1:
+        raise ValueError(f"the header's 'byte order' must be 0 or 1, not {byte_order}")
+    layout = dict(zip(("lines", "samples", "bands"), shape, strict=True))
+    layout |= {"header offset": offset, "data type": code, "byte order": byte_order}
+    with tempfile.TemporaryDirectory(prefix="pdlops-", ignore_cleanup_errors=True) as scratch:
+        if header.count("file compression", least=0, default=0):
+            data = _unpacked(data, Path(scratch))
+        notes += check_size(data, offset, shape, itemsize)
+        parameters = envi.gen_params(layout)
+        parameters.filename = str(data.resolve())
+        with data.open("rb"):  # spectral reports an unreadable file as a missing map
+            stored = readers[interleave](parameters, layout).open_memmap(interleave="bip")
+    if itemsize > 1 and header.number("byte order") is None:
+        swapped = stored.view(stored.dtype.newbyteorder())
+        big = _roughness(swapped) < 0.5 * _roughness(stored)
+        stored = swapped if big else stored
+        order = "big" if big else "little"
+        notes.append(f"The header gives no byte order; the values read as {order}-endian.")
+    return stored
+
+
+def _unpacked(data: Path, folder: Path) -> Path:
+    try:
+        with gzip.open(data) as packed, (folder / data.name).open("wb") as plain:
+            shutil.copyfileobj(packed, plain)
+    except (EOFError, gzip.BadGzipFile) as error:
+        raise ValueError(f"{data.name} is truncated or not gzip data ({error})") from None
+    return folder / data.name
+
+
+def _roughness(stored: np.ndarray) -> float:
+    """The mean step between neighbouring values' bit patterns, large in the wrong byte order."""
+    line = np.ascontiguousarray(stored[len(stored) // 2])
+    bits = line.view(line.dtype.str.replace("f", "i")).astype(float)
+    return float(np.abs(np.diff(bits.ravel())).sum())
+
+
+def _band_options(header: Header, bands: int, notes: list[str]) -> dict[str, Any]:
+    def per_band(name: str, default: Any = None) -> Any:
+        values = header.numbers(name)
+        if values is not None and values.size != bands:
+            if values.size == 1 and default is not None:
+                return values[0]
+            problem = f"header's '{name}' lists {values.size} values for {bands} bands"
+            if name not in ("wavelength", "fwhm"):
+                raise ValueError(f"the {problem}; give one per band")
+            notes.append(f"The {problem} and was not used.")
+            return None
+        return default if values is None else values
+
+    factor = header.number("reflectance scale factor")
+    # Some writers put 0 for "not set".
+    if factor and not 0 < factor < np.inf:
+        raise ValueError(f"the header's 'reflectance scale factor' must be positive, not {factor}")
+    kind = "data reflectance" if "data reflectance gain values" in header.fields else "data"
+    divisor = (factor or 1.0) if kind == "data" else 1.0
+    wavelengths, units = per_band("wavelength"), header.fields.get("wavelength units")
+    if wavelengths is None:
+        wavelengths, units = wavelengths_in_names(header.items("band names"), bands)
+    return {
+        "wavelengths": wavelengths,
+        "fwhm": per_band("fwhm"),
+        "wavelength_units": units,
+        "good_bands": per_band("bbl"),
+        "gain": per_band(f"{kind} gain values", 1.0) / divisor,
+        "offset": per_band(f"{kind} offset values", 0.0) / divisor,
+        "ignore_value": header.number("data ignore value"),
+    }
+
+
+def wavelengths_in_names(names: list[str], bands: int) -> tuple[list[float] | None, str | None]:
+    """Read band names such as ``450.5 Nanometers``, where GDAL keeps wavelengths."""
+    pattern = re.compile(r"(\d+\.?\d*) ?(nanometers|micrometers|nm|um)\b", re.IGNORECASE)
+    found = [hit for name in names if (hit := pattern.search(name))]
+    if len(found) != bands:
+        return None, None
+    return [float(hit[1]) for hit in found], found[0][2]

@@ -1,0 +1,177 @@
+"""Which variable of a MATLAB file is the cube, the label map or the endmembers."""
+
+import re
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files import columns
+from pdlops.hsi.files.matlab_variables import Variable, read_variables
+from pdlops.hsi.files.raster import Raster
+
+MAGIC = b"MATLAB"
+PAVIA_CREDIT = "Pavia University scene and labels: Paolo Gamba, University of Pavia"
+PAVIA_CLASSES = {
+    1: "Asphalt",
+    2: "Meadows",
+    3: "Gravel",
+    4: "Trees",
+    5: "Painted metal sheets",
+    6: "Bare soil",
+    7: "Bitumen",
+    8: "Self-blocking bricks",
+    9: "Shadows",
+}
+
+_ROWS = r"n?_?(rows?|lines)|nl|nr|h|height"
+_COLS = r"n?_?(cols?|columns|samples)|nc|ns|w|width"
+_WAVELENGTHS = r"wave_?len(gth)?s?(_\w+)?|wl|wvl|wav|lambdas?"
+_NAMES = r"(\w+_)?names?|cood|labels|materials"
+
+Variables = dict[str, Variable]
+
+
+def read_cube(path: Path, key: str | None) -> Raster:
+    """Read a 3-D variable, or a bands x pixels one whose image size other variables give."""
+    variables = read_variables(path)
+    size = _image_size(variables)
+    fitting = [
+        name
+        for name, v in _numeric(variables).items()
+        if len(v.shape) == 3 or (size and _is_matrix(v) and prod(size) in v.shape)
+    ]
+    wanted = "a cube (3-D, or bands x pixels with size variables such as nRow and nCol)"
+    name = _choose(variables, fitting, key, wanted, "--key")
+    stored, notes = variables[name].load(), []
+    if stored.ndim == 2 and size and prod(size) in stored.shape:
+        pixels = stored.T if stored.shape[1] == prod(size) else stored
+        stored = pixels.reshape(size[1], size[0], -1).transpose(1, 0, 2)
+        by_rows = pixels.reshape(*size, -1)
+        # Files saved from Python list pixels row by row; the wrong order tears the image.
+        if _roughness(by_rows) < 0.7 * _roughness(stored):
+            stored = by_rows
+            notes.append(f"The pixels of {name} form an image row by row, not in MATLAB's order.")
+    elif stored.ndim != 3:
+        raise ValueError(f"{name} has shape {stored.shape} and is not {wanted}")
+    wavelengths = _wavelengths(variables, stored.shape)
+    if wavelengths is not None and wavelengths.size != stored.shape[2]:
+        if wavelengths.size == stored.shape[0]:
+            stored = stored.transpose(1, 2, 0)
+            notes.append(f"The first axis of {name} matches the wavelengths and was read as bands.")
+        else:
+            wavelengths = None
+    return Raster(stored, {"wavelengths": wavelengths}, notes=notes)
+
+
+def read_labels(path: Path, key: str | None, shape: tuple[int, int] | None) -> Raster:
+    """Read the 2-D variable of whole numbers, of the given shape if there are several."""
+    variables = read_variables(path)
+    fitting = _plain_matrices(variables)
+    fitting = [name for name in fitting if variables[name].shape == shape] or fitting
+    if len(fitting) > 1 and key is None:
+        fitting = [name for name in fitting if not (variables[name].load() % 1 > 0).any()]
+    name = _choose(variables, fitting, key, "a label map (rows x cols)", "--labels-key")
+    values = variables[name].load()
+    raster = Raster(np.atleast_3d(values))
+    named_pavia = any(text.lower().startswith("paviau_gt") for text in (name, path.stem))
+    if named_pavia and values.max() <= len(PAVIA_CLASSES):
+        raster.class_names, raster.credit = dict(PAVIA_CLASSES), PAVIA_CREDIT
+    return raster
+
+
+def read_endmembers(path: Path, key: str | None, bands: int | None) -> Endmembers:
+    """Read a matrix of spectra, with the names and wavelengths that other variables give."""
+    variables = read_variables(path)
+    fitting = _plain_matrices(variables)
+    fitting = [name for name in fitting if bands in variables[name].shape] or fitting
+    name = _choose(variables, fitting, key, "a matrix of spectra", "--endmembers-key")
+    matrix = np.array(variables[name].load())
+    return columns.from_array(
+        matrix,
+        bands=bands,
+        names=_names(variables, matrix.shape),
+        wavelengths=_wavelengths(variables, matrix.shape),
+    )
+
+
+def _choose(
+    variables: Variables, fitting: list[str], key: str | None, wanted: str, flag: str
+) -> str:
+    def listed(names: list[str]) -> str:
+        shapes = (f"{name} ({'x'.join(map(str, variables[name].shape))})" for name in names)
+        return ", ".join(shapes) or "none"
+
+    numeric = list(_numeric(variables))
+    if key is not None:
+        if key not in numeric:
+            raise ValueError(f"it has no numeric variable {key!r}; it has {listed(numeric)}")
+        return key
+    if not fitting:
+        raise ValueError(f"no variable is {wanted}; it has {listed(numeric)}")
+    if len(fitting) > 1:
+        raise ValueError(
+            f"several variables could be meant: {listed(fitting)}; name one with {flag} "
+            "(in Python, key=)"
+        )
+    return fitting[0]
+
+
+def _numeric(variables: Variables) -> Variables:
+    return {name: v for name, v in variables.items() if not v.is_text and 0 not in v.shape}
+
+
+def _is_matrix(variable: Variable) -> bool:
+    return len(variable.shape) == 2 and min(variable.shape) > 1
+
+
+def _plain_matrices(variables: Variables) -> list[str]:
+    """The matrices that hold neither names nor a column per pixel."""
+    size = _image_size(variables)
+    return [
+        name
+        for name, v in _numeric(variables).items()
+        if _is_matrix(v) and not _called(name, "names?") and not (size and prod(size) in v.shape)
+    ]
+
+
+def _called(name: str, pattern: str) -> bool:
+    return re.fullmatch(pattern, name.rpartition(".")[2], re.IGNORECASE) is not None
+
+
+def _image_size(variables: Variables) -> tuple[int, int] | None:
+    def scalar(pattern: str) -> int:
+        for name, variable in _numeric(variables).items():
+            if _called(name, pattern) and prod(variable.shape) == 1:
+                value = variable.load().item()
+                if value >= 1 and float(value).is_integer():
+                    return int(value)
+        return 0
+
+    size = scalar(_ROWS), scalar(_COLS)
+    return size if all(size) else None
+
+
+def _wavelengths(variables: Variables, shape: tuple[int, ...]) -> np.ndarray | None:
+    for name, variable in _numeric(variables).items():
+        count = prod(variable.shape)
+        if _called(name, _WAVELENGTHS) and count in shape and count in variable.shape:
+            return np.ravel(variable.load())
+    return None
+
+
+def _names(variables: Variables, shape: tuple[int, ...]) -> list[str] | None:
+    for name, variable in variables.items():
+        if _called(name, _NAMES) and variable.shape[0] in shape:
+            if variable.is_text:
+                return list(variable.load())
+            codes = variable.load()  # old libraries keep names as a matrix of character codes
+            if codes.ndim == 2 and codes.shape[1] > 1 and codes.max() < 256:
+                return [bytes(row).decode("latin-1").strip(" \n\0") for row in codes.astype("u1")]
+    return None
+
+
+def _roughness(stored: np.ndarray) -> float:
+    band = np.clip(np.nan_to_num(stored[:, :, stored.shape[2] // 2].astype(float)), 0, 1e9)
+    return float(np.abs(np.diff(band, axis=0)).sum() + np.abs(np.diff(band, axis=1)).sum())

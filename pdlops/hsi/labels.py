@@ -1,0 +1,125 @@
+"""Label maps, and endmembers as the means of their classes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pdlops.hsi import nodata
+from pdlops.hsi.cube import Cube, as_cube
+from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.scale import require_data
+
+
+class Labels:
+    """A class number for every pixel.
+
+    Parameters
+    ----------
+    values : array of shape (rows, cols)
+        Whole numbers. Zero, negative numbers and no-data values mean unlabelled.
+    names : mapping from class number to name, optional
+        Other classes are called ``Class 1``, ``Class 2`` and so on.
+    credit : str, optional
+        Who made the labels, for figures.
+    notes : sequence of str
+        What had to be assumed in reading the map.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        *,
+        names: Mapping[int, str] | None = None,
+        credit: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        stored = np.asarray(values)
+        if stored.ndim != 2 or stored.dtype.kind not in "iufb":
+            raise ValueError(
+                f"a label map is a (rows, cols) array of class numbers, but got {stored.dtype} "
+                f"of shape {stored.shape}"
+            )
+        stored = np.where(nodata.missing(stored) | (stored < 0), 0, stored)
+        fractional = stored[stored % 1 != 0]
+        if fractional.size:
+            raise ValueError(
+                f"a label map holds whole class numbers, but this one holds {fractional[0]:g}; "
+                "give a classification, resampled by nearest neighbour if at all"
+            )
+        self.values: np.ndarray = stored.astype(np.int64)
+        self.names = {number: name for number, name in (names or {}).items() if number > 0}
+        self.credit = credit
+        self.notes = list(notes)
+
+    def __repr__(self) -> str:
+        rows, cols = self.values.shape
+        return f"<Labels: {rows} x {cols} pixels, {len(self.classes)} classes>"
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The class numbers that are named or occur, rising."""
+        return np.union1d(self.values[self.values > 0], np.array(list(self.names), np.int64))
+
+
+def class_means(cube: Cube | ArrayLike, labels: Labels | ArrayLike) -> Endmembers:
+    """Return the mean spectrum of every class that has a valid pixel, reading the cube once.
+
+    Parameters
+    ----------
+    cube : Cube or array of shape (rows, cols, bands)
+    labels : Labels or array of shape (rows, cols)
+        Class numbers, with 0 for unlabelled pixels.
+    """
+    cube = as_cube(cube)
+    labels = labels if isinstance(labels, Labels) else Labels(labels)
+    sums, counts = class_sums(cube, labels.values, labels.classes)
+    require_data(cube)
+    return means_from_sums(cube, labels, sums, counts)
+
+
+def class_sums(
+    cube: Cube, values: np.ndarray, classes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return sums (classes, good bands) and counts of valid pixels; both add up over tiles."""
+    if values.shape != cube.shape[:2]:
+        swapped = values.shape[::-1] == cube.shape[:2]
+        raise ValueError(
+            f"the label map has shape {values.shape} but the cube has {cube.shape[:2]} pixels; "
+            + ("transpose one of them" if swapped else "crop both to the same area")
+        )
+    sums = np.zeros((len(classes), cube.good_bands.sum()))
+    for rows, block in cube.blocks():
+        numbers = values[rows].ravel()
+        pixels = np.flatnonzero(numbers)
+        membership = sparse.csr_array(
+            (np.ones(pixels.size), (np.searchsorted(classes, numbers[pixels]), pixels)),
+            shape=(len(classes), numbers.size),
+        )
+        sums += membership @ block.reshape(numbers.size, -1)
+    counted = values[cube.valid & (values > 0)]
+    return sums, np.bincount(np.searchsorted(classes, counted), minlength=len(classes))
+
+
+def means_from_sums(cube: Cube, labels: Labels, sums: np.ndarray, counts: np.ndarray) -> Endmembers:
+    """Divide the result of ``class_sums`` for ``labels.classes``, skipping empty classes."""
+    names = np.array([labels.names.get(c) or f"Class {c}" for c in labels.classes], object)
+    present = counts > 0
+    if not present.any():
+        raise ValueError(
+            "no valid pixel has a label (0 means unlabelled); give classes numbers from 1"
+        )
+    notes = list(labels.notes)
+    if not present.all():
+        notes.append(f"Skipped classes without a valid pixel: {', '.join(names[~present])}.")
+    matrix = np.full((cube.shape[2], present.sum()), np.nan)
+    matrix[cube.good_bands] = sums[present].T / counts[present]
+    return Endmembers(
+        matrix,
+        names=list(names[present]),
+        wavelengths=cube.wavelengths,
+        fwhm=cube.fwhm,
+        wavelength_units=cube.wavelength_units,
+        notes=notes,
+    )

@@ -1,0 +1,158 @@
+"""Pictures of a scene and of its abundances."""
+
+import textwrap
+from collections.abc import Sequence
+from math import ceil, sqrt
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from pdlops.hsi.bands import in_nanometres
+from pdlops.hsi.cube import Cube, as_cube
+
+_NO_DATA = "0.8"  # a grey that neither colour map holds
+_NEAR_INFRARED_RED_GREEN = (850.0, 650.0, 550.0)
+_MOST_MAPS = 22
+_LONGEST_SIDE = 1200
+
+
+def false_colour(
+    cube: Cube | ArrayLike, *, bands: Sequence[int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw three bands as red, green and blue, each stretched from its 2nd to 98th percentile.
+
+    Parameters
+    ----------
+    cube : Cube or array of shape (rows, cols, bands)
+    bands : three band indices, optional
+        By default the good bands nearest 850, 650 and 550 nm, or three spread over the cube.
+    ax : Axes, optional
+        Where to draw; by default pyplot's current axes.
+    """
+    cube = as_cube(cube)
+    bands = _composite_bands(cube) if bands is None else list(bands)
+    if len(bands) != 3:
+        raise ValueError(f"a composite needs three bands (red, green, blue), but got {bands}")
+    step = _stride(cube.shape)
+    valid = cube.valid[::step, ::step]
+    values = np.array(cube.data[::step, ::step, bands], float)[valid]
+    picture = np.full((*valid.shape, 3), float(_NO_DATA))
+    if values.size:
+        low, high = np.percentile(values, [2, 98], axis=0)
+        picture[valid] = np.clip((values - low) / np.where(high > low, high - low, 1), 0, 1)
+    return _draw(ax, picture, cube.shape, "False colour")
+
+
+def abundance_map(
+    abundance: ArrayLike, *, name: str = "", vmax: float = 1.0, ax: Axes | None = None
+) -> Axes:
+    """Draw one class's (rows, cols) abundances from 0 to ``vmax``, with NaN in grey."""
+    return _scalar_map(ax, abundance, name, "viridis", vmax)
+
+
+def residual_map(residual: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw the (rows, cols) misfit from 0 to its 99th percentile, with NaN in grey."""
+    values = np.asarray(residual, float)
+    known = values[np.isfinite(values)]
+    top = float(np.percentile(known, 99)) if known.size else 0.0
+    return _scalar_map(ax, values, "Residual", "magma", top or 1.0)
+
+
+def unmixing_overview(
+    cube: Cube | ArrayLike, result: Any, *, title: str = "", credit: str = ""
+) -> Figure:
+    """Return a figure of the scene, a map per class and the residual.
+
+    Of more than 22 classes, the most abundant are drawn. The figure is not known to pyplot, so
+    making it needs no display; write it with ``figure.savefig(path)``.
+
+    Parameters
+    ----------
+    cube : Cube or array of shape (rows, cols, bands)
+    result : Unmixing
+        What ``hsi.unmix`` returned for that cube.
+    title, credit : str
+        Text above and below the maps.
+    """
+    rows, cols, count = result.abundances.shape
+    step = _stride((rows, cols))
+    sample = np.nan_to_num(result.abundances[::step, ::step])
+    shown = np.sort(np.argsort(-sample.sum(axis=(0, 1)), kind="stable")[:_MOST_MAPS])
+    if count > _MOST_MAPS:
+        title = f"{title} (the {_MOST_MAPS} most abundant of {count} classes)".strip()
+    figure, axes = _panels(len(shown) + 2, rows / cols)
+    false_colour(cube, ax=axes[0])
+    # Without the sum-to-one constraint, abundances can pass 1.
+    vmax = max(1.0, float(np.percentile(sample.max(axis=2), 99.5)))
+    for ax, i in zip(axes[1:], shown, strict=False):
+        abundance_map(result.abundances[:, :, i], name=result.names[i], vmax=vmax, ax=ax)
+    residual_map(result.residual_map, ax=axes[-1])
+    for ax, label in ((axes[-2], "Abundance"), (axes[-1], "Residual norm, in the cube's units")):
+        extend = "max" if ax is axes[-1] else "neither"
+        figure.colorbar(
+            ax.images[0], cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, extend=extend
+        )
+    width = int(figure.get_figwidth() * 10)
+    if title:
+        figure.suptitle(textwrap.fill(title, width), parse_math=False)
+    if credit:
+        figure.supxlabel(textwrap.fill(credit, width), fontsize="small", parse_math=False)
+    return figure
+
+
+def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes]]:
+    """A grid about 16:10 as a whole, with few empty places, for maps of this height / width."""
+    aspect = min(max(aspect, 0.3), 3.0)
+    down = max(1, round(sqrt(count / (1.6 * aspect))))
+    across = ceil(count / down)
+    width = 2.7 / sqrt(aspect)
+    size = across * (width + 0.2) + 1.6, ceil(count / across) * (width * aspect + 0.45) + 0.7
+    figure = Figure(figsize=size, dpi=120, layout="constrained")
+    grid = figure.add_gridspec(ceil(count / across), across)
+    return figure, [figure.add_subplot(grid[i]) for i in range(count)]
+
+
+def _composite_bands(cube: Cube) -> list[int]:
+    good = np.flatnonzero(cube.good_bands)
+    centres, _ = in_nanometres(cube.wavelengths, None, cube.wavelength_units)
+    if centres is not None:
+        nearest = [
+            int(good[np.abs(centres[good] - nm).argmin()]) for nm in _NEAR_INFRARED_RED_GREEN
+        ]
+        if len(set(nearest)) == 3:
+            return nearest
+    return [int(good[round(share * (len(good) - 1))]) for share in (0.85, 0.5, 0.2)]
+
+
+def _stride(shape: tuple[int, ...]) -> int:
+    return ceil(max(shape[:2]) / _LONGEST_SIDE)
+
+
+def _scalar_map(ax: Axes | None, values: ArrayLike, title: str, colours: str, top: float) -> Axes:
+    values = np.asarray(values)
+    if values.ndim != 2:
+        raise ValueError(f"a map has shape (rows, cols), but got {values.shape}")
+    step = _stride(values.shape)
+    cmap = colormaps[colours].with_extremes(bad=_NO_DATA)
+    return _draw(ax, values[::step, ::step], values.shape, title, cmap=cmap, vmin=0, vmax=top)
+
+
+def _draw(
+    ax: Axes | None, picture: np.ndarray, shape: tuple[int, ...], title: str, **style: Any
+) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.gca()
+    rows, cols = shape[:2]
+    ax.imshow(picture, extent=(-0.5, cols - 0.5, rows - 0.5, -0.5), **style)
+    if not 0.1 < rows / cols < 10:  # a transect or a flight line would be a hairline
+        ax.set_aspect("auto")
+    # A name is text: "$" must not start a formula.
+    ax.set_title(textwrap.fill(title, 24, max_lines=2), fontsize="medium", parse_math=False)
+    ax.set(xticks=[], yticks=[])
+    return ax
