@@ -1,1 +1,16 @@
-"""Linear unmixing under a bound on the misfit."""
+"""Linear unmixing under a bound on the misfit.
+
+The stages, each a sum or a stack over blocks of rows:
+
+- ``scene`` reduces the cube to classes x pixels and gathers the bands' moments;
+- ``grid`` fits each pixel on its own, which gives the floor;
+- ``noise`` and ``risk`` choose the weight of the prior, on a sample of tiles;
+- ``priors`` and ``morozov`` solve to a certificate, or ``entropic`` takes the paper's steps.
+
+``problem`` strings them together. It and the kernels load numba, so they are imported on first use.
+"""
+
+from pdlops.hsi.unmixing.front import unmix
+from pdlops.hsi.unmixing.result import Unmixing
+
+__all__ = ["Unmixing", "unmix"]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pdlops.hsi.cube import Cube, as_cube
 from pdlops.hsi.unmixing.scene import Scene, reduce_cube
-from pdlops.hsi.unmixing.threads import band_edges
+from pdlops.hsi.unmixing.threads import band_edges, quiet_blas
 
 # numba's fallback thread pool aborts the process if two Python threads enter it at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -109,6 +109,7 @@ class EntropicIteration:
         u = self._sum(0) / self.niter if averaged else self._u
         return np.where(self._scene.valid[:, :, None], self._image(u), np.nan)
 
+    @quiet_blas()
     def adjoint_dual(self, *, averaged: bool = False) -> np.ndarray:
         """E^T v as (rows, cols, n), for the last v or the mean of v^1 .. v^k."""
         dual = self._shrink * self._dual

@@ -3,6 +3,8 @@
 numba vectorises neither ``exp`` nor loops as short as the number of classes, so the kernels say
 which values travel together. ``+ - * /`` work between lanes, and with a scalar on either side.
 Indices count elements from the start of a C-contiguous array, and nothing checks them.
+
+numba's cache watches a kernel's own file only: after editing this one, delete ``__pycache__``.
 """
 
 import math
@@ -135,6 +137,17 @@ def maximum(_: Any, values: Any, other: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
     return values(values, other if isinstance(other, Lanes) else types.float64), build
+
+
+@intrinsic
+def sqrt(_: Any, values: Any) -> Any:
+    """The square root of each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{values.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return values(values), build
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:

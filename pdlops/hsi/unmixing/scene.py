@@ -6,6 +6,7 @@ import numpy as np
 
 from pdlops._progress import progress_bar
 from pdlops.hsi.cube import Cube
+from pdlops.hsi.unmixing.threads import quiet_blas
 
 
 @dataclass
@@ -38,6 +39,7 @@ class Scene:
     """The largest magnitude in the cube, if it was asked for."""
     moments: BandMoments | None = None
 
+    @quiet_blas()
     def squared_residuals(self, abundances: np.ndarray) -> np.ndarray:
         """``||E u - y||^2`` at each pixel, zero at invalid ones."""
         squares = self.outside.copy()
@@ -50,6 +52,7 @@ class Scene:
         return squares
 
 
+@quiet_blas()
 def reduce_cube(
     cube: Cube,
     matrix: np.ndarray,

@@ -1,8 +1,10 @@
 """How the rows of a scene are shared among threads."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -46,3 +48,27 @@ def run_together(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]])
     finally:
         for other in others:
             other.result()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_limits: list[Any] = []
+_limits_lock = threading.Lock()
+
+
+@contextmanager
+def quiet_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its workers spin after a product and take the kernels' cores."""
+    # Each limit restores what the one before it set, so they unwind in order whoever leaves first.
+    with _limits_lock:
+        _limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _limits_lock:
+            _limits.pop().restore_original_limits()

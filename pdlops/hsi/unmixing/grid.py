@@ -1,0 +1,219 @@
+"""The abundances of a scene, and the compiled passes that improve and certify them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pdlops.hsi.unmixing import sweep_kernel
+from pdlops.hsi.unmixing.ambiguity import duplicate_groups
+from pdlops.hsi.unmixing.pixel_kernel import CHOLESKY, RIDGE, WIDTH
+from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.sweep_kernel import BLACK, CERTIFY, RED
+from pdlops.hsi.unmixing.threads import band_edges, run_together
+
+# A table per face takes 2**n of them, and an explicit inverse needs a fair condition number.
+_MOST_TABULATED_CLASSES = 12
+_WORST_TABULATED_CONDITION = 1e10
+
+
+@dataclass
+class Metric:
+    """A quadratic term for each number of neighbours, and each thread's tables of its faces."""
+
+    matrices: np.ndarray
+    tables: np.ndarray
+    built: np.ndarray
+
+
+class Grid:
+    """Abundances u on a scene, in units where the misfit's Hessian H has norm one.
+
+    The misfit is ``||E u - y||^2 / unit``. Arrays have the layout of ``sweep_kernel``. A pass
+    reads only the rows next to its own, and every figure is a sum over rows, so neither depends
+    on how the rows are shared out.
+    """
+
+    def __init__(self, scene: Scene, simplex: bool) -> None:
+        self.scene, self.simplex = scene, simplex
+        rows, cols, self.n = scene.coords.shape
+        n, m = self.n, -(-self.n // WIDTH) * WIDTH
+        self.pixels = int(scene.valid.sum())
+        self._duplicates = duplicate_groups(scene.factor)
+        self.distinct = np.delete(np.arange(n), [c for g in self._duplicates for c in g[1:]])
+
+        # On the simplex the mean endmember drops out, and with it most of the condition number.
+        centre = scene.factor.mean(axis=1) if simplex else np.zeros(n)
+        centred = scene.factor - centre[:, None]
+        self.unit = max(np.linalg.norm(centred, 2), 1e-6 * np.linalg.norm(scene.factor, 2)) ** 2
+        self.hessian, self._factor = np.zeros((n, m)), np.zeros((n, m))
+        self.hessian[:, :n], self._factor[:, :n] = centred.T @ centred / self.unit, scene.factor.T
+        # No step moves along the constant vector, so its curvature is free to choose.
+        curvatures, self._axes = np.linalg.eigh(self.hessian[:, :n] + simplex / n)
+        self.curvatures = np.maximum(curvatures, 0.0)
+
+        inside = np.pad(scene.valid, 1).astype(np.int8)
+        around = inside[:-2, 1:-1] + inside[2:, 1:-1] + inside[1:-1, :-2] + inside[1:-1, 2:]
+        self.degree = np.full(inside.shape, -1, np.int8)
+        self.degree[1:-1, 1:-1][scene.valid] = around[scene.valid]
+        self.u, self.linear = np.zeros((2, rows + 2, cols + 2, m))
+        np.matmul(scene.coords, centred / self.unit, out=self.linear[1:-1, 1:-1, :n])
+        self.linear[1:-1, 1:-1, :n] -= centre @ centred / self.unit
+        self.linear[self.degree < 0] = 0.0
+
+        self.bands = list(pairwise(band_edges(rows, rows * cols, least=2500).tolist()))
+        self._work = np.zeros((len(self.bands), CHOLESKY + n + 32, m))
+        self._members = np.zeros((len(self.bands), n + 32), np.intp)
+        self.exact = self.metric(0.0, 0.0)
+
+    @property
+    def abundances(self) -> np.ndarray:
+        """A (rows, cols, n) view of u."""
+        return self.u[1:-1, 1:-1, : self.n]
+
+    def metric(self, coupling: float, damping: float) -> Metric:
+        """The quadratic terms that make a sweep successive over-relaxation.
+
+        A pixel with d neighbours has curvature ``a = h + coupling d`` along an eigenvector of H.
+        Young's best relaxation factor for it amounts to the curvature ``(a + sqrt(a^2 - c^2)) / 2``
+        with ``c = coupling d (1 - damping)``; ``1 - damping`` is the spectral radius of Jacobi's
+        method for the Laplacian. Anything above a / 2 makes each sweep a descent.
+        """
+        n, m = self.hessian.shape
+        pull = coupling * np.arange(5.0)[:, None]
+        low, high = (self.curvatures + pull * share for share in (damping, 2 - damping))
+        values = (self.curvatures + pull + np.sqrt(low * high)) / 2 + RIDGE
+        matrices = np.zeros((5, n, m))
+        matrices[:, :, :n] = (self._axes * values[:, None, :]) @ self._axes.T
+        condition = values[1].max() / values[1].min()
+        tabulate = n <= _MOST_TABULATED_CLASSES and condition < _WORST_TABULATED_CONDITION
+        shape = (len(self.bands), 5 << n if tabulate else 0)
+        return Metric(matrices, np.empty((*shape, n + 1, m)), np.zeros(shape, bool))
+
+    def sweep(self, linear: np.ndarray, coupling: float, metric: Metric) -> None:
+        """Update the red pixels and then the black ones."""
+        inner, seams = self._sweep_schedules
+        self._visit(inner, self.u, linear, self.degree, coupling, metric)
+        self._visit([seams], self.u, linear, self.degree, coupling, metric)
+
+    def gap(self, linear: np.ndarray, coupling: float) -> float:
+        """The duality gap, with the dual variable of the coupling term set to ``grad u``.
+
+        That linearises the coupling, and the dual function is then a sum of exact minima over
+        single pixels.
+        """
+        schedules = [_schedule(range(*band), CERTIFY) for band in self.bands]
+        return self._visit(schedules, self.u, linear, self.degree, coupling, self.exact)
+
+    def measure(self) -> tuple[float, float]:
+        """Return the misfit within the endmembers' span, and ``||grad u||^2``."""
+        sums = np.zeros((len(self.u), 2 + WIDTH))
+        shared = self.u, self.degree, self._factor, self.scene.coords, sums
+        run_together(sweep_kernel.measure, [(*band, *shared) for band in self.bands])
+        return float(sums[:, 0].sum()) / self.unit, float(sums[:, 1].sum())
+
+    def fit_pixels(self) -> None:
+        """Set each pixel to its own best fit."""
+        self.u[:] = 0.0
+        if self.simplex:
+            self.abundances[self.scene.valid] = 1 / self.n if self._is_regular else self._vertex
+        # The second sweep mends the rounding errors of the first.
+        for _ in range(2):
+            self.sweep(self.linear, 0.0, self.exact)
+        self.share_duplicates()
+
+    def share_duplicates(self) -> None:
+        """Give identical endmembers equal shares, which changes no misfit and raises no prior."""
+        for group in self._duplicates:
+            self.u[:, :, group] = self.u[:, :, group].mean(axis=2, keepdims=True)
+
+    def best_constants(self) -> np.ndarray:
+        """The best constant for each connected region; row 0 belongs to the invalid pixels."""
+        start = np.zeros_like(self._region_means)
+        start[1:, : self.n] = self._vertex * self.simplex
+        for _ in range(2):
+            start = self._fit_list(start, self._region_means)
+        return start
+
+    def fill_regions(self, constants: np.ndarray) -> None:
+        """Set u to a constant in each region."""
+        self.u[:] = 0.0
+        sweep_kernel.shift(self._labels, self.u, constants)
+
+    def shift_regions(self) -> None:
+        """Add to each region the best constant, which sweeps are slowest to find.
+
+        It changes no difference between neighbours, so only the misfit decides.
+        """
+        means, least = self._pooled(self.u)
+        linear = self._region_means + (least - means)[:, : self.n] @ self.hessian
+        sweep_kernel.shift(self._labels, self.u, self._fit_list(least, linear) - least)
+
+    @property
+    def _is_regular(self) -> bool:
+        return bool(self.exact.built.size)
+
+    @property
+    def _vertex(self) -> np.ndarray:
+        return np.eye(1, self.n)[0]
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        from scipy import ndimage
+
+        return np.asarray(ndimage.label(self.degree >= 0, output=np.int32)[0])
+
+    @cached_property
+    def _region_sizes(self) -> np.ndarray:
+        return np.bincount(self._labels.ravel())[:, None]
+
+    @cached_property
+    def _region_means(self) -> np.ndarray:
+        return self._pooled(self.linear)[0]
+
+    def _pooled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.zeros((len(self._region_sizes), values.shape[2]))
+        least = np.full_like(sums, np.inf)
+        sweep_kernel.pool(self._labels, values, sums, least)
+        return sums / self._region_sizes, least
+
+    def _fit_list(self, start: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        """Solve the uncoupled problems in rows 1 onward, as a scene of one row."""
+        u, linear = (np.pad(rows[None], ((1, 1), (0, 1), (0, 0))) for rows in (start, linear))
+        schedule = np.array([[1, RED], [1, BLACK]], np.intp)
+        self._visit([schedule], u, linear, np.zeros(u.shape[:2], np.int8), 0.0, self.exact)
+        return u[1, :-1]
+
+    @cached_property
+    def _sweep_schedules(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Black trails red by a row, so that a sweep crosses memory once.
+
+        The outer rows of a band wait for the red rows of the next band, and go last.
+        """
+        inner, seams = [], set()
+        for first, last in self.bands:
+            tasks = [(row, RED) for row in range(first, last)]
+            tasks += [(row, BLACK) for row in range(first + 1, last - 1)]
+            inner.append(np.array(sorted(tasks, key=lambda t: (t[0] + t[1], t[1])), np.intp))
+            seams |= {first, last - 1}
+        return inner, _schedule(sorted(seams), BLACK)
+
+    def _visit(
+        self,
+        schedules: list[np.ndarray],
+        u: np.ndarray,
+        linear: np.ndarray,
+        degree: np.ndarray,
+        coupling: float,
+        metric: Metric,
+    ) -> float:
+        gaps = np.zeros(len(u))
+        shared = u, linear, degree, self.hessian, coupling, self.simplex, metric.matrices, gaps
+        own = zip(schedules, self._work, self._members, metric.tables, metric.built, strict=False)
+        run_together(sweep_kernel.visit, [(schedule, *shared, *rest) for schedule, *rest in own])
+        return float(gaps.sum())
+
+
+def _schedule(rows: range | list[int], task: int) -> np.ndarray:
+    return np.column_stack([rows, np.full(len(rows), task)]).astype(np.intp)

@@ -1,0 +1,162 @@
+"""Iterations for the penalised problem ``misfit / 2 + weight * prior``, one class a prior."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pdlops.hsi.unmixing import tv_kernel
+from pdlops.hsi.unmixing.grid import Grid
+from pdlops.hsi.unmixing.threads import run_together
+
+
+class Assessment(NamedTuple):
+    """How good the present abundances are, in the grid's units."""
+
+    misfit: float
+    prior: float
+    gap: float
+    """An upper bound on how far the penalised objective is above its minimum."""
+
+
+class PenalisedFit(Protocol):
+    """What the search for the weight needs of an iteration."""
+
+    grid: Grid
+    weight: float
+    order: int
+    """The gap falls as the error to this power."""
+
+    def set_weight(self, weight: float) -> None: ...
+
+    def relax(self, most: int) -> int:
+        """Take enough sweeps for visible progress, but at most ``most``; return their number."""
+
+    def assess(self) -> Assessment: ...
+
+
+class SmoothFit:
+    """Projected block over-relaxation for the prior ``||grad u||^2 / 2``.
+
+    The best relaxation depends on how far smoothing reaches, which the mask and the active
+    constraints limit. So it starts cautious and grows whenever the gap falls more slowly than
+    Young's theory predicts.
+    """
+
+    order = 2
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self._damping = grid, 0.03
+        self._least_damping = (math.pi / max(grid.degree.shape)) ** 2 / 8
+        self.set_weight(0.0)
+
+    def set_weight(self, weight: float) -> None:
+        self.weight = weight
+        self._metric = self.grid.metric(weight, self._damping)
+        self._sweeps, self._first_gap = 0, math.nan
+
+    def relax(self, most: int) -> int:
+        count = min(most, max(2, math.ceil(2 / self._rate)))
+        for _ in range(count):
+            self.grid.sweep(self.grid.linear, self.weight, self._metric)
+        if self.grid.curvatures[0] < self.weight * self._damping:
+            self.grid.shift_regions()
+        self._sweeps += count
+        return count
+
+    def assess(self) -> Assessment:
+        misfit, roughness = self.grid.measure()
+        gap = self.grid.gap(self.grid.linear, self.weight)
+        self._adapt(gap)
+        return Assessment(misfit, roughness / 2, gap)
+
+    @property
+    def _rate(self) -> float:
+        """The fall of log(error) in a sweep, if the damping is right."""
+        return math.sqrt(8 * self._damping + 2 * self.grid.curvatures[0] / self.weight)
+
+    def _adapt(self, gap: float) -> None:
+        if not self._sweeps:
+            return
+        too_slow = gap > self._first_gap * math.exp(-0.7 * self._rate * self._sweeps)
+        self._sweeps, self._first_gap = 0, gap
+        if too_slow and self._damping > self._least_damping:
+            self._damping = max(self._damping / 3, self._least_damping)
+            self.set_weight(self.weight)
+
+
+class TotalVariationFit:
+    """Relaxed ADMM for the prior ``sum over classes and pixels of |grad u|``.
+
+    The u-step is a smooth problem, and gets a few sweeps. The gap has a part from that step and
+    one from the differences; ADMM's penalty is moved, ever more rarely, to keep them alike.
+    """
+
+    order = 1
+    # With so inexact a u-step, much bolder relaxation of either iteration makes them oscillate.
+    _DAMPING, _SWEEPS, _RELAXATION = 0.3, 2, 1.5
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.weight = grid, 0.0
+        self._field = np.zeros((2, *grid.u.shape))
+        self._linear = np.zeros_like(grid.u)
+        self._above = np.zeros((len(grid.bands), *grid.u.shape[1:]))
+        self._penalty = 15 / (float(grid.u.sum()) / grid.pixels or 1.0)
+        self._steps = self._next_balance = 0
+
+    def set_weight(self, weight: float) -> None:
+        self.weight = weight
+        self._metric = self.grid.metric(weight * self._penalty, self._DAMPING)
+
+    def relax(self, most: int) -> int:
+        coupling = self.weight * self._penalty
+        count, relaxation = min(most, 20), self._RELAXATION
+        for sweep in range(count):
+            if sweep % self._SWEEPS == 0:
+                self._update_field(1 - relaxation, relaxation, relaxation * self._penalty)
+                self._set_linear(2.0, -1.0)
+            self.grid.sweep(self._linear, coupling, self._metric)
+        if self.grid.curvatures[0] < coupling * self._DAMPING:
+            self.grid.shift_regions()
+        self._steps += count
+        return count
+
+    def assess(self) -> Assessment:
+        variation, slack = self._update_field(measure=True)
+        self._set_linear(1.0, 0.0)
+        of_pixels, of_edges = self.grid.gap(self._linear, 0.0), self.weight * slack
+        self._balance(of_pixels, of_edges)
+        return Assessment(self.grid.measure()[0], variation, of_pixels + of_edges)
+
+    def _balance(self, of_pixels: float, of_edges: float) -> None:
+        if self._steps < self._next_balance or of_pixels / 5 <= of_edges <= 5 * of_pixels:
+            return
+        factor = 1.6 if of_edges > of_pixels else 1 / 1.6
+        self._update_field(factor, 1 - factor)  # p = q + penalty z, and q and z are to stay
+        self._penalty *= factor
+        self._next_balance = int(1.2 * self._steps)
+        self.set_weight(self.weight)
+
+    def _update_field(
+        self,
+        of_field: float = 0.0,
+        of_dual: float = 0.0,
+        of_gradient: float = 0.0,
+        *,
+        measure: bool = False,
+    ) -> list[float]:
+        grid = self.grid
+        sums = np.zeros((len(grid.u) if measure else 0, 2))
+        shared = grid.u, grid.degree, self._field, (of_field, of_dual, of_gradient), sums
+        run_together(tv_kernel.update_field, [(*band, *shared) for band in grid.bands])
+        return list(sums.sum(axis=0).tolist())
+
+    def _set_linear(self, of_dual: float, of_field: float) -> None:
+        weights = self.weight * of_dual, self.weight * of_field
+        shared = self._field, *weights, self.grid.linear, self._linear
+        own = zip(self.grid.bands, self._above, strict=True)
+        run_together(tv_kernel.add_divergence, [(*band, *shared, row) for band, row in own])
+
+
+PRIORS: dict[str, Callable[[Grid], PenalisedFit]] = {"smooth": SmoothFit, "tv": TotalVariationFit}

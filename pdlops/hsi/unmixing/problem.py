@@ -1,0 +1,116 @@
+"""A reduced scene with its floor, and the ways of solving it for a given or chosen delta."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdlops.hsi.unmixing import risk
+from pdlops.hsi.unmixing.grid import Grid
+from pdlops.hsi.unmixing.morozov import EPSILON, Outcome, Target, solve_constrained, solve_penalised
+from pdlops.hsi.unmixing.noise import band_variances
+from pdlops.hsi.unmixing.options import Options
+from pdlops.hsi.unmixing.priors import PRIORS
+from pdlops.hsi.unmixing.scene import Scene
+
+# A residual this small beside the data is rounding error.
+_NEGLIGIBLE = 1e-10
+
+
+class Solution(NamedTuple):
+    """How the abundances that now stand in the grid were found."""
+
+    outcome: Outcome
+    kind: str
+    """"floor", "flat" or "smoothed"."""
+
+
+class Problem:
+    """Holds the per-pixel fit at first; one of the ``solve`` methods then replaces it."""
+
+    def __init__(self, scene: Scene, options: Options) -> None:
+        self.scene, self.options = scene, options
+        self.grid = grid = Grid(scene, options.sum_to_one)
+        grid.fit_pixels()
+        self._outside = float(scene.outside.sum())
+        self._size = math.sqrt(self._outside + float(np.vdot(scene.coords, scene.coords)))
+        self._floor_misfit = grid.measure()[0]
+        self.floor = self._residual(self._floor_misfit)
+
+    def residual(self) -> float:
+        """``||E u - y||`` for the present abundances."""
+        return self._residual(self.grid.measure()[0])
+
+    def abundances(self) -> np.ndarray:
+        """A copy of the present abundances, with NaN at invalid pixels."""
+        self.grid.share_duplicates()
+        abundances = self.grid.abundances.copy()
+        abundances[~self.scene.valid] = np.nan
+        return abundances
+
+    def check_feasible(self, delta: float) -> None:
+        """Raise if no abundances come within delta of the data."""
+        if delta < self.floor - _NEGLIGIBLE * self._size:
+            raise ValueError(
+                f"delta = {delta:.10g} is below the floor {self.floor:.10g}, the residual of the "
+                "best fit with these endmembers (in the cube's units, over all valid pixels); "
+                'give a larger delta, "floor" or "auto"'
+            )
+
+    def noise_variances(self) -> np.ndarray:
+        """The variance of each band's noise. Call it before solving."""
+        assert self.scene.moments is not None
+        fitted = np.count_nonzero(self.grid.u[:, :, self.grid.distinct])
+        fitted -= self.grid.simplex * self.grid.pixels
+        floor = self.floor if self.floor > _NEGLIGIBLE * self._size else 0.0
+        return band_variances(self.scene.moments, floor, int(fitted))
+
+    def solve_at_floor(self) -> Solution:
+        """Keep the per-pixel fit, and certify it against the size of the data."""
+        grid = self.grid
+        gap = grid.gap(grid.linear, 0.0)
+        objective = max(self.floor**2, 1e-6 * self._size**2) / grid.unit / 2
+        share = gap / objective if objective else 0.0
+        return Solution(Outcome(share <= 1e-7, 0, share), "floor")
+
+    def solve_within(self, delta: float, most: int, bar: Any) -> Solution:
+        """Minimise the prior subject to ``||E u - y|| <= delta``."""
+        self.check_feasible(delta)
+        grid = self.grid
+        # Past this every map is feasible, and squaring could overflow.
+        delta = min(delta, 1e6 * (self._size + self.floor))
+        rounding = 8 * EPSILON * max(delta, _NEGLIGIBLE * self._size) * self._size / grid.unit
+        bound = (delta**2 - self._outside) / grid.unit
+        if bound <= self._floor_misfit + 2 * rounding:
+            return self.solve_at_floor()
+        start = grid.u.copy()
+        flat = self._flatten()
+        if flat <= bound + rounding:
+            return Solution(Outcome(True, 0, 0.0), "flat")
+        grid.u[:] = start
+        del start
+        target = Target(self._floor_misfit, bound, flat, rounding)
+        fit = PRIORS[self.options.prior](grid)
+        return Solution(solve_constrained(fit, target, self.options.tol, most, bar), "smoothed")
+
+    def best_weight(self, variances: np.ndarray, bar: Any) -> float:
+        """The weight of the prior with the least estimated risk."""
+        if not variances.any():
+            return 0.0
+        sample = risk.sample(self.scene)
+        return risk.best_weight(sample, variances, self.options.prior, self.grid.simplex, bar)
+
+    def solve_weighted(self, weight: float, most: int, bar: Any) -> Solution:
+        """Solve the penalised problem, and so the constrained one whose delta is its residual."""
+        if not weight:
+            return self.solve_at_floor()
+        fit = PRIORS[self.options.prior](self.grid)
+        fit.set_weight(weight)
+        return Solution(solve_penalised(fit, self.options.tol, most, bar), "smoothed")
+
+    def _flatten(self) -> float:
+        self.grid.fill_regions(self.grid.best_constants())
+        return self.grid.measure()[0]
+
+    def _residual(self, misfit: float) -> float:
+        return math.sqrt(self._outside + misfit * self.grid.unit)

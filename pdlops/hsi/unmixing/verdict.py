@@ -1,0 +1,56 @@
+"""Why a run ended, in words."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from pdlops.hsi.unmixing.options import Options
+from pdlops.solvers.status import Status
+
+if TYPE_CHECKING:
+    from pdlops.hsi.unmixing.problem import Solution
+
+
+class Verdict(NamedTuple):
+    """The fields of `Unmixing` that say how it ended."""
+
+    status: Status
+    message: str
+    gap: float | None
+    niter: int
+
+
+def judge(solution: "Solution", options: Options) -> Verdict:
+    """Describe a run of the converged method."""
+    (converged, sweeps, gap), kind = solution
+    if not converged and kind == "floor":
+        message = (
+            f"The per-pixel fit could not be certified (relative gap {gap:.1e}); "
+            "leave out endmembers that are nearly mixtures of the others."
+        )
+    elif not converged:
+        message = (
+            f"Not converged after {sweeps} sweeps (relative gap {gap:.1e}, tol {options.tol:g}), "
+            "so the abundances are not the solution and may miss delta; raise niter or tol."
+        )
+    elif kind == "flat":
+        message = (
+            "delta is so large that a constant map fits within it, and this is the best such map; "
+            'lower delta or use "auto" to see any structure.'
+        )
+    elif kind == "floor":
+        cause = " No noise was found to smooth away." if options.delta == "auto" else ""
+        message = f"Converged: delta is at the floor, so each pixel has its own best fit.{cause}"
+    else:
+        message = (
+            f"Converged after {sweeps} sweeps: the residual is within delta and the relative "
+            f"duality gap is {gap:.1e}."
+        )
+    return Verdict(Status.CONVERGED if converged else Status.MAX_ITERATIONS, message, gap, sweeps)
+
+
+def judge_entropic(steps: int) -> Verdict:
+    """Describe a run of the entropic method, which was asked for steps and not for a solution."""
+    message = (
+        f"Took the {steps} entropic steps asked for. This method does not test for convergence; "
+        "use the default method for a certified solution."
+    )
+    return Verdict(Status.MAX_ITERATIONS, message, None, steps)
