@@ -46,7 +46,8 @@ class Grid:
         # On the simplex the mean endmember drops out, and with it most of the condition number.
         centre = scene.factor.mean(axis=1) if simplex else np.zeros(n)
         centred = scene.factor - centre[:, None]
-        self.unit = max(np.linalg.norm(centred, 2), 1e-6 * np.linalg.norm(scene.factor, 2)) ** 2
+        norm = max(np.linalg.norm(centred, 2), 1e-6 * np.linalg.norm(scene.factor, 2))
+        self.unit = float(norm) ** 2
         self.hessian, self._factor = np.zeros((n, m)), np.zeros((n, m))
         self.hessian[:, :n], self._factor[:, :n] = centred.T @ centred / self.unit, scene.factor.T
         # No step moves along the constant vector, so its curvature is free to choose.
@@ -117,7 +118,7 @@ class Grid:
         """Set each pixel to its own best fit."""
         self.u[:] = 0.0
         if self.simplex:
-            self.abundances[self.scene.valid] = 1 / self.n if self._is_regular else self._vertex
+            self.abundances[self.scene.valid] = self._vertex
         # The second sweep mends the rounding errors of the first.
         for _ in range(2):
             self.sweep(self.linear, 0.0, self.exact)
@@ -149,10 +150,6 @@ class Grid:
         means, least = self._pooled(self.u)
         linear = self._region_means + (least - means)[:, : self.n] @ self.hessian
         sweep_kernel.shift(self._labels, self.u, self._fit_list(least, linear) - least)
-
-    @property
-    def _is_regular(self) -> bool:
-        return bool(self.exact.built.size)
 
     @property
     def _vertex(self) -> np.ndarray:

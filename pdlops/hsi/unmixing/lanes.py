@@ -13,9 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# Untyped, since callers do not pass the first argument of an intrinsic's definition.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):

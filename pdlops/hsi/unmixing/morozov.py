@@ -4,14 +4,13 @@ If u has the penalised gap g at weight w, then 1 / w is a multiplier of the cons
 ``prior(u) - minimum <= (g + (bound - misfit(u)) / 2) / w``. That is the certificate.
 """
 
-import math
+import sys
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pdlops.hsi.unmixing.priors import Assessment, PenalisedFit
+from pdlops.hsi.unmixing.weight import Target
 
-EPSILON = float(np.finfo(float).eps)
+EPSILON = sys.float_info.epsilon
 
 
 class Outcome(NamedTuple):
@@ -23,28 +22,19 @@ class Outcome(NamedTuple):
     """The duality gap as a share of the prior's value."""
 
 
-class Target(NamedTuple):
-    """Misfits in the grid's units: ``floor < bound < flat``."""
-
-    floor: float
-    bound: float
-    flat: float
-    """Of the best map that is constant in each region."""
-    rounding: float
-    """How well any of them is known."""
-
-
-def solve_penalised(fit: PenalisedFit, tol: float, most: int, bar: Any = None) -> Outcome:
-    """Iterate at the present weight until the gap is small."""
+def solve_penalised(
+    fit: PenalisedFit, floor: float, tol: float, most: int, bar: Any = None
+) -> Outcome:
+    """Iterate at the present weight until the gap is small; ``floor`` is the least misfit."""
     sweeps = 0
     while True:
         sweeps += (taken := fit.relax(most - sweeps))
         state = fit.assess()
-        _show(bar, taken, fit, state)
-        value = fit.weight * state.prior
+        value = _yardstick(fit, state, state.misfit - floor)
+        _show(bar, taken, state.gap / value)
         converged = state.gap <= _allowed_gap(fit, tol, value, value)
         if converged or sweeps >= most:
-            return Outcome(converged, sweeps, _share(state.gap, value))
+            return Outcome(converged, sweeps, state.gap / value)
 
 
 def solve_constrained(
@@ -53,86 +43,45 @@ def solve_constrained(
     """Iterate from the per-pixel fit, moving the weight, until the certificate holds."""
     excess = target.bound - target.floor
     # The solution pays for its excess misfit out of the prior, which bounds the weight below.
-    search = _WeightSearch(2 * excess / _prior_at_start(fit), target)
-    fit.set_weight(search.weight)
-    sweeps = 0
+    fit.set_weight(2 * excess / max(fit.assess().prior, EPSILON))
+    rule, sweeps = fit.weight_rule(target), 0
     while True:
         sweeps += (taken := fit.relax(most - sweeps))
         state = fit.assess()
-        _show(bar, taken, fit, state)
-        value = fit.weight * state.prior
+        value, slack = _yardstick(fit, state, excess), target.bound - state.misfit
+        gap = (state.gap + abs(slack) / 2) / value
+        _show(bar, taken, gap)
         # Just above the floor, u moves far for little misfit, so the excess sets the scale.
         scale = min(value, excess / 2)
-        window, slack = max(tol * scale, target.rounding), target.bound - state.misfit
+        window = max(tol * scale, target.rounding)
         solved = state.gap <= _allowed_gap(fit, tol / 2, scale, value)
         on_target = 0.1 * window <= slack <= window
         if (solved and on_target) or sweeps >= most:
-            gap = _share(state.gap + abs(slack) / 2, value)
             return Outcome(solved and on_target, sweeps, gap)
         # A misfit is worth steering by once its own error is well below its distance to the aim.
-        miss = min(abs(slack - window / 2) / (2 * scale), 1.0) if scale else 1.0
-        if not on_target and (
-            solved or state.gap <= scale * (_TRUST[fit.order] * miss) ** fit.order
-        ):
-            fit.set_weight(search.move(state.misfit, target.bound - window / 2))
+        miss = abs(slack - window / 2) / 2
+        trusted = state.gap <= 0.2 * miss * min(miss / scale, 1.0) ** (fit.order - 1)
+        if not on_target:
+            aim = target.bound - window / 2
+            fit.set_weight(rule.move(fit.weight, state.misfit, aim, settled=solved or trusted))
 
 
-_TRUST = {1: 0.1, 2: 0.5}
-
-
-def _prior_at_start(fit: PenalisedFit) -> float:
-    return max(fit.assess().prior, EPSILON)
+def _yardstick(fit: PenalisedFit, state: Assessment, excess: float) -> float:
+    """What gaps are relative to: the prior's term, unless a nearly flat map makes it vanish."""
+    return max(fit.weight * state.prior, 1e-2 * excess / 2, EPSILON**2)
 
 
 def _allowed_gap(fit: PenalisedFit, tol: float, scale: float, value: float) -> float:
     """The gap that bounds the relative error by ``tol``, or else is lost in rounding."""
-    size = max(float(fit.grid.pixels), float(fit.grid.u.sum()) ** 2 / fit.grid.pixels)
-    noise = size * EPSILON
-    return max(tol**fit.order * scale, min(noise, tol * value), noise * 1e-10)
+    grid = fit.grid
+    # The gradient's rounding error enters the gap squared, or linearly where H has no curvature.
+    error = EPSILON * (1 + 8 * fit.weight)
+    noise = EPSILON + error**2 / max(float(grid.curvatures[0]), error)
+    noise *= max(grid.pixels, float(grid.u.sum()) ** 2 / grid.pixels)
+    return max(tol**fit.order * scale, min(noise, tol * value))
 
 
-def _share(gap: float, value: float) -> float:
-    return gap / value if value else 0.0 if gap == 0 else math.inf
-
-
-def _show(bar: Any, sweeps: int, fit: PenalisedFit, state: Assessment) -> None:
+def _show(bar: Any, sweeps: int, gap: float) -> None:
     if bar is not None:
-        bar.set_postfix_str(f"gap {_share(state.gap, fit.weight * state.prior):.0e}", refresh=False)
+        bar.set_postfix_str(f"gap {gap:.0e}", refresh=False)
         bar.update(sweeps)
-
-
-class _WeightSearch:
-    """A secant method for the weight, guarded by a bracket.
-
-    The log-odds of the misfit between its two limits is nearly linear in log(weight).
-    """
-
-    _LONGEST_STEP = math.log(10)
-
-    def __init__(self, weight: float, target: Target) -> None:
-        self.weight, self._target, self._slope = weight, target, 1.5
-        self._previous: tuple[float, float] | None = None
-        self._low, self._high, self._blocked = -math.inf, math.inf, 0
-
-    def move(self, misfit: float, aim: float) -> float:
-        """Take the misfit at the present weight, and return the next weight."""
-        here, odds = math.log(self.weight), self._log_odds(misfit)
-        if self._previous and here != self._previous[0]:
-            slope = (odds - self._previous[1]) / (here - self._previous[0])
-            self._slope = max(slope, self._slope / 4, 0.05)
-        self._previous = here, odds
-        step = (self._log_odds(aim) - odds) / self._slope
-        there = here + min(max(step, -self._LONGEST_STEP), self._LONGEST_STEP)
-        self._low, self._high = (here, self._high) if step > 0 else (self._low, here)
-        self._blocked = 0 if self._low < there < self._high else self._blocked + 1
-        if self._blocked > 2:
-            # The far end came from an inexact solve, and seems to be on the wrong side.
-            self._low, self._high, self._blocked = -math.inf, math.inf, 0
-        elif self._blocked and math.isfinite(self._high - self._low):
-            there = (self._low + self._high) / 2
-        self.weight = math.exp(min(max(there, -100.0), 100.0))
-        return self.weight
-
-    def _log_odds(self, misfit: float) -> float:
-        floor, _, flat, rounding = self._target
-        return math.log(max(misfit - floor, rounding / 100) / max(flat - misfit, rounding / 100))

@@ -8,7 +8,7 @@ from pdlops.hsi.unmixing.scene import BandMoments
 _LEAST_FREEDOM = 30
 
 
-def band_variances(moments: BandMoments, floor: float, fitted: int) -> np.ndarray:
+def band_variances(moments: BandMoments, classes: int, floor: float, fitted: int) -> np.ndarray:
     """Estimate the variance of noise that is independent between bands and between pixels.
 
     Each band is regressed on all the others, which predict its signal but not its noise. The total
@@ -25,19 +25,21 @@ def band_variances(moments: BandMoments, floor: float, fitted: int) -> np.ndarra
     varies = scatter.diagonal() > 1e-12 * moments.products.diagonal()
     variances = np.zeros(bands)
     if varies.any():
-        variances[varies] = _unexplained(scatter[np.ix_(varies, varies)], count) / freedom
+        variances[varies] = _unexplained(scatter[np.ix_(varies, varies)], count, classes) / freedom
     mean = variances.mean()
     return variances * (cap / mean) if mean > cap else variances
 
 
-def _unexplained(scatter: np.ndarray, count: int) -> np.ndarray:
+def _unexplained(scatter: np.ndarray, count: int, classes: int) -> np.ndarray:
     """Each band's sum of squares that is its own noise."""
     spread = np.sqrt(scatter.diagonal())
     values, vectors = np.linalg.eigh(scatter / np.outer(spread, spread))
     residual = spread**2 / (vectors**2 / np.maximum(values, 1e-14 * values[-1])).sum(axis=1)
     # The predictors are noisy too, which inflates a residual by 1 / (1 - leverage). The leverage
-    # is the band's share in the components that stand out of the noise (Marchenko-Pastur edge).
+    # is the band's share in the mixture's components that stand out of the noise (that is, past
+    # the Marchenko-Pastur edge).
     values, vectors = np.linalg.eigh(scatter / np.sqrt(np.outer(residual, residual)))
     signal = values > (1 + np.sqrt(len(values) / count)) ** 2 / (1 - len(values) / count)
+    signal[:-classes] = False
     leverage = vectors[:, signal] ** 2 @ (1 - 1 / values[signal])
     return np.asarray(residual * (1 - leverage))

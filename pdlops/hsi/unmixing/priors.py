@@ -9,6 +9,7 @@ import numpy as np
 from pdlops.hsi.unmixing import tv_kernel
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.threads import run_together
+from pdlops.hsi.unmixing.weight import Feedback, Secant, Target
 
 
 class Assessment(NamedTuple):
@@ -30,6 +31,9 @@ class PenalisedFit(Protocol):
 
     def set_weight(self, weight: float) -> None: ...
 
+    def weight_rule(self, target: Target) -> Secant | Feedback:
+        """The way of finding the weight that suits this iteration."""
+
     def relax(self, most: int) -> int:
         """Take enough sweeps for visible progress, but at most ``most``; return their number."""
 
@@ -49,12 +53,15 @@ class SmoothFit:
     def __init__(self, grid: Grid) -> None:
         self.grid, self._damping = grid, 0.03
         self._least_damping = (math.pi / max(grid.degree.shape)) ** 2 / 8
-        self.set_weight(0.0)
+        self.weight, self._sweeps = 0.0, 0
 
     def set_weight(self, weight: float) -> None:
-        self.weight = weight
-        self._metric = self.grid.metric(weight, self._damping)
-        self._sweeps, self._first_gap = 0, math.nan
+        if weight != self.weight:
+            self.weight = weight
+            self._restart()
+
+    def weight_rule(self, target: Target) -> Secant:
+        return Secant(target)
 
     def relax(self, most: int) -> int:
         count = min(most, max(2, math.ceil(2 / self._rate)))
@@ -83,22 +90,26 @@ class SmoothFit:
         self._sweeps, self._first_gap = 0, gap
         if too_slow and self._damping > self._least_damping:
             self._damping = max(self._damping / 3, self._least_damping)
-            self.set_weight(self.weight)
+            self._restart()
+
+    def _restart(self) -> None:
+        self._metric = self.grid.metric(self.weight, self._damping)
+        self._sweeps, self._first_gap = 0, math.nan
 
 
 class TotalVariationFit:
     """Relaxed ADMM for the prior ``sum over classes and pixels of |grad u|``.
 
-    The u-step is a smooth problem, and gets a few sweeps. The gap has a part from that step and
-    one from the differences; ADMM's penalty is moved, ever more rarely, to keep them alike.
+    The u-step is a smooth problem, and gets one Gauss-Seidel sweep. The gap has a part from that
+    step and one from the differences; ADMM's penalty moves, ever more rarely, to keep them alike.
     """
 
     order = 1
-    # With so inexact a u-step, much bolder relaxation of either iteration makes them oscillate.
-    _DAMPING, _SWEEPS, _RELAXATION = 0.3, 2, 1.5
+    # With so inexact a u-step, relaxing ADMM much further, or the sweep too, makes it diverge.
+    _RELAXATION = 1.5
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.weight = grid, 0.0
+        self.grid, self.weight, self._coupling = grid, 0.0, 0.0
         self._field = np.zeros((2, *grid.u.shape))
         self._linear = np.zeros_like(grid.u)
         self._above = np.zeros((len(grid.bands), *grid.u.shape[1:]))
@@ -107,17 +118,22 @@ class TotalVariationFit:
 
     def set_weight(self, weight: float) -> None:
         self.weight = weight
-        self._metric = self.grid.metric(weight * self._penalty, self._DAMPING)
+        # A metric serves for a range of couplings, and a new one has to fill its tables again.
+        if not 0.9 * self._coupling < weight * self._penalty < 1.1 * self._coupling:
+            self._coupling = weight * self._penalty
+            self._metric = self.grid.metric(self._coupling, damping=1.0)
+
+    def weight_rule(self, target: Target) -> Feedback:
+        return Feedback(target)
 
     def relax(self, most: int) -> int:
         coupling = self.weight * self._penalty
         count, relaxation = min(most, 20), self._RELAXATION
-        for sweep in range(count):
-            if sweep % self._SWEEPS == 0:
-                self._update_field(1 - relaxation, relaxation, relaxation * self._penalty)
-                self._set_linear(2.0, -1.0)
+        for _ in range(count):
+            self._update_field(1 - relaxation, relaxation, relaxation * self._penalty)
+            self._set_linear(2.0, -1.0)
             self.grid.sweep(self._linear, coupling, self._metric)
-        if self.grid.curvatures[0] < coupling * self._DAMPING:
+        if self.grid.curvatures[0] < coupling:
             self.grid.shift_regions()
         self._steps += count
         return count

@@ -7,11 +7,12 @@ import numpy as np
 
 from pdlops.hsi.unmixing import risk
 from pdlops.hsi.unmixing.grid import Grid
-from pdlops.hsi.unmixing.morozov import EPSILON, Outcome, Target, solve_constrained, solve_penalised
+from pdlops.hsi.unmixing.morozov import EPSILON, Outcome, solve_constrained, solve_penalised
 from pdlops.hsi.unmixing.noise import band_variances
 from pdlops.hsi.unmixing.options import Options
 from pdlops.hsi.unmixing.priors import PRIORS
 from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.weight import Target
 
 # A residual this small beside the data is rounding error.
 _NEGLIGIBLE = 1e-10
@@ -63,7 +64,7 @@ class Problem:
         fitted = np.count_nonzero(self.grid.u[:, :, self.grid.distinct])
         fitted -= self.grid.simplex * self.grid.pixels
         floor = self.floor if self.floor > _NEGLIGIBLE * self._size else 0.0
-        return band_variances(self.scene.moments, floor, int(fitted))
+        return band_variances(self.scene.moments, self.grid.n, floor, int(fitted))
 
     def solve_at_floor(self) -> Solution:
         """Keep the per-pixel fit, and certify it against the size of the data."""
@@ -106,7 +107,8 @@ class Problem:
             return self.solve_at_floor()
         fit = PRIORS[self.options.prior](self.grid)
         fit.set_weight(weight)
-        return Solution(solve_penalised(fit, self.options.tol, most, bar), "smoothed")
+        outcome = solve_penalised(fit, self._floor_misfit, self.options.tol, most, bar)
+        return Solution(outcome, "smoothed")
 
     def _flatten(self) -> float:
         self.grid.fill_regions(self.grid.best_constants())

@@ -92,12 +92,13 @@ class _Risk:
         self.of_noise = max(self._terms()[1], 0.0)
         """The risk of the per-pixel fit."""
         # A prior in balance with the noise has as much energy as the noise that the fit lets in.
-        energy = self._fit.assess().prior / (probes + 1) * self._fit.order
+        self._floor, prior_value, _ = self._fit.assess()
+        energy = prior_value / (probes + 1) * self._fit.order
         self.first_guess = self.of_noise / grid.unit / energy / 4 if energy else 0.0
 
     def __call__(self, weight: float) -> float:
         self._fit.set_weight(weight)
-        solve_penalised(self._fit, self._tol, 400, self._bar)
+        solve_penalised(self._fit, self._floor, self._tol, 400, self._bar)
         misfit, trace = self._terms()
         return misfit + 2 * trace
 
