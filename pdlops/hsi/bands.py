@@ -67,9 +67,13 @@ def resample(
 
     # BandResampler needs rising centres, which sensors with overlapping detectors do not have.
     order = np.argsort(source, kind="stable")
-    widths = _widths(source, source_fwhm)[order]
-    weights = BandResampler(source[order], target, widths, _widths(target, target_fwhm)).matrix
-    weights = np.nan_to_num(weights)
+    source, widths = source[order], _widths(source, source_fwhm)[order]
+    target_widths = _widths(target, target_fwhm)
+    # A band whose centre the source does not reach would get the value at its edge.
+    reach = np.minimum(widths, (widths + target_widths[:, None]) / 2)
+    covered = (np.abs(source - target[:, None]) < reach).any(axis=1)
+    weights = np.zeros((len(target), len(source)))
+    weights[covered] = BandResampler(source, target[covered], widths, target_widths[covered]).matrix
     spectra = spectra[order]
     present = np.isfinite(spectra)
     support = weights @ present

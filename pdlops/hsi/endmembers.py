@@ -105,6 +105,8 @@ class Endmembers:
         )
         if found:
             return found
+        if "," in wanted:  # a list typed as one word
+            return [i for part in wanted.split(",") if part.strip() for i in self._find(part)]
         near = [name for name in self.names if key in plain(name)]
         near = near or difflib.get_close_matches(wanted, self.names) or self.names
         listed = ", ".join(map(repr, list(dict.fromkeys(near))[:8]))

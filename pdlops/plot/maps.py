@@ -15,7 +15,9 @@ from pdlops.hsi.bands import in_nanometres
 from pdlops.hsi.cube import Cube, as_cube
 
 _NO_DATA = "0.8"  # a grey that neither colour map holds
-_NEAR_INFRARED_RED_GREEN = (850.0, 650.0, 550.0)
+# Near infrared as green sets plants against magenta ground, which colour-blind readers can tell
+# apart, unlike the red and green of the usual composite.
+_COMPOSITE_NM = (650.0, 850.0, 550.0)
 _MOST_MAPS = 22
 _LONGEST_SIDE = 1200
 
@@ -29,7 +31,7 @@ def false_colour(
     ----------
     cube : Cube or array of shape (rows, cols, bands)
     bands : three band indices, optional
-        By default the good bands nearest 850, 650 and 550 nm, or three spread over the cube.
+        By default the good bands nearest 650, 850 and 550 nm, or three spread over the cube.
     ax : Axes, optional
         Where to draw; by default pyplot's current axes.
     """
@@ -84,18 +86,15 @@ def unmixing_overview(
     shown = np.sort(np.argsort(-sample.sum(axis=(0, 1)), kind="stable")[:_MOST_MAPS])
     if count > _MOST_MAPS:
         title = f"{title} (the {_MOST_MAPS} most abundant of {count} classes)".strip()
-    figure, axes = _panels(len(shown) + 2, rows / cols)
+    figure, axes, bars = _panels(len(shown) + 2, rows / cols)
     false_colour(cube, ax=axes[0])
     # Without the sum-to-one constraint, abundances can pass 1.
     vmax = max(1.0, float(np.percentile(sample.max(axis=2), 99.5)))
     for ax, i in zip(axes[1:], shown, strict=False):
         abundance_map(result.abundances[:, :, i], name=result.names[i], vmax=vmax, ax=ax)
     residual_map(result.residual_map, ax=axes[-1])
-    for ax, label in ((axes[-2], "Abundance"), (axes[-1], "Residual norm, in the cube's units")):
-        extend = "max" if ax is axes[-1] else "neither"
-        figure.colorbar(
-            ax.images[0], cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, extend=extend
-        )
+    figure.colorbar(axes[1].images[0], cax=bars[0], label="Abundance")
+    figure.colorbar(axes[-1].images[0], cax=bars[1], label="Residual norm", extend="max")
     width = int(figure.get_figwidth() * 10)
     if title:
         figure.suptitle(textwrap.fill(title, width), parse_math=False)
@@ -104,28 +103,39 @@ def unmixing_overview(
     return figure
 
 
-def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes]]:
-    """A grid about 16:10 as a whole, with few empty places, for maps of this height / width."""
+def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes], list[Axes]]:
+    """A grid of about 16:10 for maps of this height / width, and two colour bars beside it.
+
+    It is laid out in inches, which is several times quicker than a layout engine.
+    """
     aspect = min(max(aspect, 0.3), 3.0)
-    down = max(1, round(sqrt(count / (1.6 * aspect))))
-    across = ceil(count / down)
-    width = 2.7 / sqrt(aspect)
-    size = across * (width + 0.2) + 1.6, ceil(count / across) * (width * aspect + 0.45) + 0.7
-    figure = Figure(figsize=size, dpi=120, layout="constrained")
-    grid = figure.add_gridspec(ceil(count / across), across)
-    return figure, [figure.add_subplot(grid[i]) for i in range(count)]
+    across = ceil(count / max(1, round(sqrt(count / (1.6 * aspect)))))
+    down = ceil(count / across)
+    width, height = 2.7 / sqrt(aspect), 2.7 * sqrt(aspect)
+    right, top = 0.15 + across * (width + 0.15), down * (height + 0.45)
+    size = np.array([right + 1.2, top + 1.0])
+    figure = Figure(figsize=(size[0], size[1]), dpi=120)
+
+    def add(*inches: float) -> Axes:
+        left, bottom, wide, high = np.array(inches) / np.tile(size, 2)
+        return figure.add_axes((left, bottom, wide, high))
+
+    maps = [
+        add(0.15 + col * (width + 0.15), top - height - row * (height + 0.45), width, height)
+        for row, col in (divmod(i, across) for i in range(count))
+    ]
+    bar = (top - 0.9) / 2
+    return figure, maps, [add(right, top - bar, 0.15, bar), add(right, 0.45, 0.15, bar)]
 
 
 def _composite_bands(cube: Cube) -> list[int]:
     good = np.flatnonzero(cube.good_bands)
     centres, _ = in_nanometres(cube.wavelengths, None, cube.wavelength_units)
     if centres is not None:
-        nearest = [
-            int(good[np.abs(centres[good] - nm).argmin()]) for nm in _NEAR_INFRARED_RED_GREEN
-        ]
+        nearest = [int(good[np.abs(centres[good] - nm).argmin()]) for nm in _COMPOSITE_NM]
         if len(set(nearest)) == 3:
             return nearest
-    return [int(good[round(share * (len(good) - 1))]) for share in (0.85, 0.5, 0.2)]
+    return [int(good[round(share * (len(good) - 1))]) for share in (0.5, 0.85, 0.2)]
 
 
 def _stride(shape: tuple[int, ...]) -> int:

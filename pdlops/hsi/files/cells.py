@@ -2,32 +2,19 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-_BLANKS = {
-    "",
-    "-",
-    "--",
-    "?",
-    ".",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "inf",
-    "-inf",
-}
+_SPREADSHEET_ERROR = r"#(n/a|nv|[a-z/0]+[!?])"
+_BLANK = re.compile(rf"-*|[?.]|n/?a|[-+]?(nan|inf|infinity)|null|none|{_SPREADSHEET_ERROR}", re.I)
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _NUMBER = re.compile(
     r"[-+]?(\d+[.,]?\d*|[.,]\d+|\d{1,3}(,\d{3})+(\.\d*)?|\d{1,3}(\.\d{3})+(,\d*)?)([ed][-+]?\d+)?%?"
 )
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|!)+\s*")
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//|!)+\s*", re.I)
 # On a tie the earlier wins, so a comma is a decimal mark wherever it can be one.
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _SNIFFED_LINES = 40
@@ -48,6 +35,7 @@ class Row:
 
 
 def _plain(cell: str) -> str:
+    cell = unicodedata.normalize("NFKC", cell)  # full-width digits, no-break spaces
     return _GROUPING.sub("", cell).replace("\u2212", "-").replace(" %", "%").lower()
 
 
@@ -58,7 +46,7 @@ def is_number(cell: str) -> bool:
 
 def is_blank(cell: str) -> bool:
     """Whether a cell says that there is no value."""
-    return cell.lower() in _BLANKS
+    return bool(_BLANK.fullmatch(cell))
 
 
 def split(lines: list[str], first_line: int = 1) -> list[Row]:
@@ -118,7 +106,11 @@ def to_numbers(rows: list[Row]) -> np.ndarray:
     def value(cell: str) -> float:
         if is_blank(cell):
             return np.nan
-        text = _plain(cell).replace(grouping, "").replace(",", ".").replace("d", "e")
+        text = _plain(cell)
+        # One column may have been typed with the other decimal mark.
+        if grouping and re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+(\D\d*)?", text):
+            text = text.replace(grouping, "")
+        text = text.replace(",", ".").replace("d", "e")
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
     return np.array([[value(cell) for cell in row.cells] for row in rows])
@@ -129,6 +121,7 @@ def _grouping_mark(rows: list[Row]) -> str:
     decimal, unclear = set(), {}
     for row in rows:
         for cell in row.cells:
+            cell = _plain(cell)
             marks = re.findall(r"[.,]", cell) if is_number(cell) else []
             if len(marks) > 1:
                 return marks[0]

@@ -12,110 +12,96 @@ from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import cells, columns
 from pdlops.hsi.files.cells import Row, is_blank, is_number
+from pdlops.hsi.files.table_layout import find_table
 
 # Headings such as 450nm, X450.5, wl_450 or B12.
 _BAND_HEADING = re.compile(
     r"(?:x|r|b|band|ch|wl|wvl|wavelength)?[ _]?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?", re.IGNORECASE
 )
-_UNIT_CELL = re.compile(
-    r"[(\[]?(|-|%|nm|[uµμ]m|a\.?u\.?|reflectance|-{3,}|={3,})[)\]]?", re.IGNORECASE
-)
 
 
 def read_endmembers(lines: list[str], bands: int | None, notes: Sequence[str]) -> Endmembers:
     """Read a table of spectra, skipping titles, comments and empty rows and columns."""
-    heading, body = _table(cells.split(lines))
+    notes = list(notes)
+    heading, body = find_table(cells.split(lines), notes)
     texts = [i for i in range(len(body[0].cells)) if _is_text([row.cells[i] for row in body])]
     numeric = [i for i in range(len(body[0].cells)) if i not in texts]
-    labels = [row.cells[texts[0]] for row in body] if texts else None
-    heading, body, labels = _with_numeric_heading(heading, body, labels, numeric)
-
-    def values(chosen: list[int]) -> np.ndarray:
-        return cells.to_numbers([Row(row.line, [row.cells[i] for i in chosen]) for row in body])
-
+    if not numeric:
+        raise ValueError("it holds no column of numbers; see docs/files.md for the formats")
+    if _starts_with_heading(heading, body, texts, numeric):
+        heading, body = body[0].cells, body[1:]
+    labels = _labels(heading, body, texts)
     if heading is None:
         if labels is None:
-            return columns.from_array(values(numeric), bands=bands, notes=notes)
-        if len(labels) > 2 and all(map(_BAND_HEADING.fullmatch, labels)):
-            return columns.from_columns(values(numeric), None, notes)
-        return columns.from_columns(values(numeric).T, labels, notes)
+            return columns.from_array(_values(body, numeric), bands=bands, notes=notes)
+        by_rows = len(labels) < 3 or not all(map(_band_in, labels))
+    else:
+        by_rows = _spectra_are_rows(heading, labels, numeric, len(body), bands)
+    if by_rows:
+        return _from_rows(heading, body, labels, numeric, notes)
+    names = [heading[i] if heading else "" for i in numeric]
+    centres = _centres(labels or [])
+    if centres.size != len(body) or "wavelength" in map(columns.role, names):
+        centres = np.empty(0)
+    return _with_centres(_values(body, numeric), names, centres, notes)
 
-    in_heading = {i: hit[1] for i in numeric if (hit := _BAND_HEADING.fullmatch(heading[i]))}
-    centres = cells.to_numbers([Row(0, list(in_heading.values()))])[0]
-    if _spectra_are_rows(heading, labels, centres, len(numeric), len(body), bands):
-        chosen = list(in_heading) if len(in_heading) > len(numeric) / 2 else numeric
-        if labels is None and numeric[0] not in chosen:
-            labels = [row.cells[numeric[0]] for row in body]
-        table, names = values(chosen).T, labels or [""] * len(body)
-        if chosen == list(in_heading) and not are_band_numbers(centres):
-            table, names = np.column_stack([centres, table]), ["wavelength", *names]
-        return columns.from_columns(table, names, notes)
-    table, names = values(numeric), [heading[i] for i in numeric]
-    hits = [hit[1] for label in labels or () if (hit := _BAND_HEADING.fullmatch(label))]
-    if len(hits) == len(body) and "wavelength" not in map(columns.role, names):
-        centres = cells.to_numbers([Row(0, hits)])[0]
-        if columns.could_be_wavelengths(centres) and centres[0] > 100:
-            table, names = np.column_stack([centres, table]), ["wavelength", *names]
+
+def _from_rows(
+    heading: list[str] | None,
+    body: list[Row],
+    labels: list[str] | None,
+    numeric: list[int],
+    notes: list[str],
+) -> Endmembers:
+    """Read one spectrum a row; numbers before or after the bands (an id, a latitude) are not."""
+    chosen, centres = numeric, np.empty(0)
+    banded = [i for i in numeric if heading and _band_in(heading[i])]
+    if heading and len(banded) > len(numeric) / 2:
+        chosen, centres = banded, _centres(heading[banded[0] : banded[-1] + 1])
+        others = [i for i in numeric if i not in banded]
+        for i in others:
+            if banded[0] < i < banded[-1]:
+                raise ValueError(f"the heading {heading[i]!r} lies among the bands but names none")
+        if labels is None and numeric[0] in others:
+            labels = [row.cells[others[0]] for row in body]
+            others = others[1:]
+        if others:
+            skipped = ", ".join(repr(heading[i]) for i in others)
+            notes.append(f"Skipped endmember columns that name no band: {skipped}.")
+    return _with_centres(_values(body, chosen).T, labels or [""] * len(body), centres, notes)
+
+
+def _with_centres(
+    table: np.ndarray, names: list[str], centres: np.ndarray, notes: list[str]
+) -> Endmembers:
+    # Whole numbers under 100 are band numbers, however many are left out.
+    if (
+        centres.size
+        and not are_band_numbers(centres)
+        and (centres[0] >= 100 or (centres % 1).any())
+    ):
+        table, names = np.column_stack([centres, table]), ["wavelength", *names]
     return columns.from_columns(table, names, notes)
 
 
-def _table(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
-    """Find the block of numbers and the heading above it, both without empty columns."""
-    counts = [row.numbers for row in rows]
-    if not any(counts):
-        raise ValueError("it holds no table of numbers; see docs/files.md for the formats")
-    usual = cells.common_count(counts)
-    inside = [
-        i
-        for i, row in enumerate(rows)
-        if counts[i] > usual / 2
-        or (
-            counts[i] and len(row.cells) > 1 and all(is_number(c) or is_blank(c) for c in row.cells)
-        )
-    ]
-    # A line cut short ends the block too, and is refused below.
-    last = max(
-        i
-        for i, row in enumerate(rows)
-        if i in inside[-1:] or (counts[i] and is_number(row.cells[0]))
-    )
-    above = rows[: inside[0]]
-    repeats = [row.cells for row in above]
-    body = [r for r in rows[inside[0] : last + 1] if not r.is_comment and r.cells not in repeats]
-    width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in body) + 1
-    longest = next(row for row in body if any(row.cells[width - 1 :]))
-    for row in body:
-        if len(row.cells) < width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells but line {longest.line} has {width}; "
-                "the file is truncated, a value is missing (write NaN) or a name needs quotes"
-            )
-    used = [i for i in range(width) if any(row.cells[i] for row in body)]
-    heading = _heading(above, used, max(len(row.cells) for row in body))
-    return heading, [Row(row.line, [row.cells[i] for i in used]) for row in body]
+def _values(body: list[Row], chosen: list[int]) -> np.ndarray:
+    return cells.to_numbers([Row(row.line, [row.cells[i] for i in chosen]) for row in body])
 
 
-def _heading(above: list[Row], used: list[int], width: int) -> list[str] | None:
-    """The nearest line above the numbers that has a name for nearly every column."""
-    for row in reversed(above):
-        found = row.cells
-        if len(found) > width and columns.role(found[0]) and _UNIT_CELL.fullmatch(found[1]):
-            found = [f"{found[0]} {found[1]}", *found[2:]]  # "Wavelength (nm)" cut at its space
-        if len(found) == len(used) - 1 and len(found) > 1:
-            found = ["", *found]  # R gives the column of row names no heading
-        if len(found) <= used[-1] or any(found[width:]):
-            continue
-        names = [found[i] for i in used]
-        if all(map(_UNIT_CELL.fullmatch, names)) and row is not above[0]:
-            continue
-        if sum(map(bool, names)) > len(names) / 2 or all(names[1:]):
-            return names
-    if above and not above[-1].is_comment and columns.role(above[-1].cells[0]):
-        raise ValueError(
-            f"line {above[-1].line} has {len(above[-1].cells)} headings for {len(used)} columns; "
-            "put quotes around names that hold the separator"
-        )
-    return None
+def _band_in(heading: str) -> str | None:
+    hit = _BAND_HEADING.fullmatch(heading)
+    return heading if is_number(heading) else hit and hit[1]
+
+
+def _centres(headings: list[str]) -> np.ndarray:
+    """The numbers in those headings that name a band."""
+    return cells.to_numbers([Row(1, [band for text in headings if (band := _band_in(text))])])[0]
+
+
+def _labels(heading: list[str] | None, body: list[Row], texts: list[int]) -> list[str] | None:
+    """The column of names: the one headed so, or else the first that holds text."""
+    named = [i for i in texts if heading and heading[i].lower() == "name"]
+    return [row.cells[(named or texts)[0]] for row in body] if texts else None
 
 
 def _is_text(column: list[str]) -> bool:
@@ -123,50 +109,46 @@ def _is_text(column: list[str]) -> bool:
     return words > sum(map(is_number, column))
 
 
-def _with_numeric_heading(
-    heading: list[str] | None, body: list[Row], labels: list[str] | None, numeric: list[int]
-) -> tuple[list[str] | None, list[Row], list[str] | None]:
-    """Move a first row such as ``Class,400,410`` or ``wavelength,1,2`` out of the numbers."""
+def _starts_with_heading(
+    heading: list[str] | None, body: list[Row], texts: list[int], numeric: list[int]
+) -> bool:
+    """Whether the first row of numbers is a heading: ``Class,400,410`` or ``wavelength,1,2``."""
     first = body[0].cells
-    if len(body) < 2:
-        return heading, body, labels
-    is_heading = not is_number(first[0]) if labels is None else False
-    is_heading |= any(not (is_number(first[i]) or is_blank(first[i])) for i in numeric)
-    if labels is not None and not is_heading:
-        table = cells.to_numbers([Row(r.line, [r.cells[i] for i in numeric]) for r in body])
-        generic = re.fullmatch(r"|(class|name|material|label|id|sample)e?s?", labels[0].lower())
-        is_heading = (
-            bool(generic)
-            or columns.role(labels[0]) in ("wavelength", "index")
-            or are_band_numbers(table[0])
-            or columns.are_wavelengths(table[0], table[1:], named=True)
-        )
-    if not is_heading or (heading is not None and "wavelength" in map(columns.role, heading)):
-        return heading, body, labels
-    return first, body[1:], labels and labels[1:]
+    if len(body) < 2 or (heading is not None and "wavelength" in map(columns.role, heading)):
+        return False
+    if not texts and not is_number(first[0]) and (heading is None or first[0]):
+        return not first[0] or not is_blank(first[0])
+    if any(not (is_number(first[i]) or is_blank(first[i])) for i in numeric):
+        # Below a heading of its own, a stray word is a faulty value.
+        return heading is None or sum(map(bool, heading)) < len(heading) / 2
+    if not texts:
+        return False
+    table, label = _values(body, numeric), first[texts[0]]
+    return bool(
+        re.fullmatch(r"(class|name|material|label|id|sample)e?s?", label.lower())
+        or (not label and heading is None)
+        or columns.role(label) in ("wavelength", "index")
+        or are_band_numbers(table[0])
+        or columns.are_wavelengths(table[0], table[1:], named=True)
+    )
 
 
 def _spectra_are_rows(
-    heading: list[str],
-    labels: list[str] | None,
-    centres: np.ndarray,
-    width: int,
-    height: int,
-    bands: int | None,
+    heading: list[str], labels: list[str] | None, numeric: list[int], height: int, bands: int | None
 ) -> bool:
-    if centres.size > width / 2 and columns.could_be_wavelengths(centres):
-        # B1, B2, ... and 1, 2, ... may as well number the spectra.
-        if not are_band_numbers(centres):
-            return True
-    elif labels is not None and centres.size == width and not are_band_numbers(centres):
+    centres, width = _centres([heading[i] for i in numeric]), len(numeric)
+    banded = centres.size > width / 2
+    # B1, B2, ... and 1, 2, ... may as well number the spectra.
+    if banded and columns.could_be_wavelengths(centres) and not are_band_numbers(centres):
         return True
-    if labels is not None and any(columns.role(label) == "wavelength" for label in labels):
+    if any(columns.role(heading[i]) for i in numeric):
+        return False
+    if labels is None:
+        return banded and height != bands and width > height
+    if centres.size == width or "wavelength" in map(columns.role, labels):
         return True
-    if any(map(columns.role, heading)):
-        return labels is not None and centres.size == width and width > height
-    if labels is not None:
-        return not (all(map(_BAND_HEADING.fullmatch, labels)) or height == bands != width)
-    return centres.size > width / 2 and height != bands and width > height
+    names_bands = any(map(columns.role, heading)) or all(map(_band_in, labels))
+    return not (names_bands or height == bands != width)
 
 
 def write_endmembers(path: Path, ends: Endmembers) -> None:

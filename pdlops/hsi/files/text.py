@@ -11,32 +11,40 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|\x1b\[[\d;]*m")
 
 
 def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], list[str]]:
-    """Return a file's lines, and a note if its encoding had to be guessed."""
+    """Return a file's lines, and a note if it is not Unicode and no ``encoding`` is given."""
     raw, notes = path.read_bytes(), []
-    declared = encoding or _marked_encoding(raw)
     try:
-        text = raw.decode(declared or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}; name one such as cp1252") from None
-    except UnicodeDecodeError as error:
-        if declared:
-            raise ValueError(f"it is not valid {declared} text ({error.reason})") from None
-        text = raw.decode("cp1252", errors="replace")
-        notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, "
-            "name its code page with --encoding."
-        )
+        text = raw.decode(_marked_encoding(raw) or "utf-8")
+    except UnicodeDecodeError:
+        text = _legacy_text(raw.removeprefix(codecs.BOM_UTF8), encoding)
+        if not encoding:
+            notes.append(
+                f"{path.name} is not valid UTF-8, so its letters were guessed; if names look "
+                "wrong, name its code page with --encoding."
+            )
     text = text.rstrip("\0")
     if "\0" in text:
         raise ValueError(
             "it is a binary file of no known format; see docs/files.md for the formats"
         )
-    text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     return re.split(r"\r*\n|\r", text), notes
+
+
+def _legacy_text(raw: bytes, encoding: str | None) -> str:
+    """Decode as told, else as UTF-8 with stray bytes if most of it fits, else as Windows-1252."""
+    if encoding:
+        try:
+            return raw.decode(encoding)
+        except LookupError:
+            raise ValueError(f"there is no encoding {encoding!r}; name one like cp1252") from None
+    text = raw.decode("utf-8", errors="replace")
+    mostly_utf8 = sum(not letter.isascii() for letter in text) >= 2 * text.count("\ufffd")
+    return text if mostly_utf8 else raw.decode("cp1252", errors="replace")
 
 
 def _marked_encoding(raw: bytes) -> str | None:

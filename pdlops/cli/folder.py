@@ -1,0 +1,64 @@
+"""The output folder, which gets all of a run's files or none."""
+
+import argparse
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def add_folder_options(parser: argparse.ArgumentParser, *, default: str | None = None) -> None:
+    """Add ``-o`` (required without a default), ``--overwrite`` and ``--quiet``."""
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o",
+        "--output",
+        metavar="DIR",
+        type=Path,
+        default=default,
+        required=default is None,
+        help="the folder to write to" + (f" (default: {default})" if default else ""),
+    )
+    group.add_argument("--overwrite", action="store_true", help="replace an earlier run's files")
+    group.add_argument("-q", "--quiet", action="store_true", help="print no progress or summary")
+
+
+@contextmanager
+def staged(
+    folder: Path, names: Sequence[str], *, overwrite: bool, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """Yield a draft folder whose ``names`` move into ``folder``, in order, if the block succeeds.
+
+    All that could stop the writing is checked on entry, before the work is done.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder after -o")
+    sources = {path.resolve() for path in inputs}
+
+    def check() -> None:
+        existing = [folder / name for name in names if (folder / name).exists()]
+        for path in existing:
+            if path.is_dir() or path.resolve() in sources:
+                what = "a folder" if path.is_dir() else "an input"
+                raise FileExistsError(f"the output {path} is {what}; choose another folder with -o")
+        if existing and not overwrite:
+            raise FileExistsError(
+                f"{existing[0]} already exists; pass --overwrite or choose another folder with -o"
+            )
+
+    check()
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".pdlops-", dir=folder) as draft:
+            yield Path(draft)
+            check()  # another run may have finished meanwhile
+            # The last file vouches for the others, so an old one must not outlive them.
+            (folder / names[-1]).unlink(missing_ok=True)
+            for name in names:
+                Path(draft, name).replace(folder / name)
+    except BaseException:
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()
+        raise

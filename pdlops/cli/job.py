@@ -1,0 +1,150 @@
+"""One unmixing run, from a cube and endmembers to files, a summary and an exit code."""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pdlops import ConvergenceWarning, Status, hsi
+from pdlops._atomic import atomic_path
+from pdlops.cli.exit_code import ExitCode
+from pdlops.cli.report import build_report, summary
+from pdlops.hsi.endmembers import match
+from pdlops.hsi.files.table import write_endmembers
+
+OUTPUTS = (
+    "abundances.img",
+    "abundances.hdr",
+    "residual.img",
+    "residual.hdr",
+    "endmembers.csv",
+    "abundances.png",
+    "report.json",
+)
+_OPTIONS = ("delta", "method", "prior", "sum_to_one", "alpha", "niter", "tol")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to unmix, and what to say about where it came from."""
+
+    cube: hsi.Cube
+    ends: hsi.Endmembers
+    title: str
+    inputs: dict[str, Any] = field(default_factory=dict)
+    credit: str = ""
+    truth: np.ndarray | None = None
+    """The abundances of a simulated scene."""
+
+
+def add_solver_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that become arguments of ``hsi.unmix``."""
+    group = parser.add_argument_group("problem and solver")
+    group.add_argument(
+        "--delta",
+        type=_delta,
+        default="auto",
+        help="the bound on the residual: a number in the cube's units, 'auto' (from the noise; "
+        "the default) or 'floor' (each pixel fitted on its own, FCLS)",
+    )
+    group.add_argument(
+        "--method",
+        choices=("converged", "entropic"),
+        default="converged",
+        help="solve to a tolerance (the default), or take --niter steps of the entropic iteration",
+    )
+    group.add_argument(
+        "--prior", choices=("smooth", "tv"), default="smooth", help="'tv' keeps edges"
+    )
+    group.add_argument(
+        "--no-sum-to-one",
+        dest="sum_to_one",
+        action="store_false",
+        help="keep only non-negativity, for scenes whose brightness varies",
+    )
+    group.add_argument("--niter", type=int, metavar="N", help="the most steps to take")
+    group.add_argument("--tol", type=float, help="the relative duality gap to reach")
+    group.add_argument("--alpha", type=float, help="the smooth term's weight (entropic only)")
+
+
+def _delta(text: str) -> float | str:
+    if text in ("auto", "floor"):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'auto' or 'floor'") from None
+
+
+def solve_and_write(job: Job, arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
+    """Unmix, write ``OUTPUTS`` into ``folder`` and return the report."""
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    started = time.perf_counter()
+    cube, used, notes = match(job.cube, job.ends)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the exit code and the report tell
+        result = hsi.unmix(cube, job.ends, show=not arguments.quiet, **options)
+    report = build_report(
+        cube,
+        result,
+        title=job.title,
+        inputs=job.inputs,
+        options=options,
+        notes=list(dict.fromkeys([*notes, *result.notes])),
+        seconds=time.perf_counter() - started,
+        truth=job.truth,
+    )
+    for name, maps, names in (
+        ("abundances", result.abundances, result.names),
+        ("residual", result.residual_map[:, :, None], ["Residual norm"]),
+    ):
+        description = f"pdlops {name} of {job.title} ({result.status}). {job.credit}"
+        hsi.save_abundances(folder / f"{name}.hdr", maps, names, like=cube, description=description)
+    write_endmembers(folder / "endmembers.csv", _on_all_bands(used, cube))
+    _write_figure(folder / "abundances.png", job, cube, result)
+    with atomic_path(folder / "report.json") as draft:
+        draft.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return report
+
+
+def conclude(report: dict[str, Any], arguments: argparse.Namespace) -> ExitCode:
+    """Print the summary, and return whether the run did what was asked."""
+    if not arguments.quiet:
+        print(summary(report, arguments.output))
+    status = report["status"]
+    # The entropic method is asked for a number of steps, not for a solution.
+    if report["converged"] or (arguments.method == "entropic" and status == Status.MAX_ITERATIONS):
+        return ExitCode.OK
+    print(
+        f"pdlops: not converged ({status}); the files hold the last iterate. {report['message']}",
+        file=sys.stderr,
+    )
+    return ExitCode.INTERRUPTED if status == Status.INTERRUPTED else ExitCode.NOT_CONVERGED
+
+
+def _on_all_bands(used: hsi.Endmembers, cube: hsi.Cube) -> hsi.Endmembers:
+    """With NaN at the bands left out, the table fits this cube again when it is read back."""
+    matrix = np.full((cube.shape[2], len(used.names)), np.nan)
+    matrix[cube.good_bands] = used.matrix
+    return hsi.Endmembers(
+        matrix,
+        names=used.names,
+        wavelengths=cube.wavelengths,
+        wavelength_units=cube.wavelength_units,
+    )
+
+
+def _write_figure(path: Path, job: Job, cube: hsi.Cube, result: hsi.Unmixing) -> None:
+    from pdlops.plot import unmixing_overview
+
+    outcome = f"{result.status.replace('_', ' ')}, residual {result.residual:.4g}"
+    figure = unmixing_overview(cube, result, title=f"{job.title}: {outcome}", credit=job.credit)
+    with atomic_path(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the other outputs have the name
+        figure.savefig(draft)

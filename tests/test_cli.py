@@ -1,0 +1,175 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import spectral
+from file_twins import write_envi
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pdlops import hsi
+from pdlops.cli import job, main
+from pdlops.hsi.simulate import simulated_scene
+
+SCENE = simulated_scene((14, 12), bands=30, snr_db=50)
+NAMES = ["=1+1", "a, {b}", r"$\oops$", "水", "Tile"]
+PLACE = "UTM, 1, 1, 500000, 4000000, 30, 30, 13, North, WGS-84"
+UNMIX = ["unmix", "scene.hdr", "--endmembers", "ends.csv", "-o", "out"]
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = SCENE.cube.data.astype("f4")
+    values[3, 4] = -9999
+    write_envi(tmp_path, values, {"wavelength": SCENE.cube.wavelengths, "map info": f"{{{PLACE}}}"})
+    table = np.c_[SCENE.cube.wavelengths / 1000, SCENE.endmembers.matrix]
+    heading = ";".join(["wavelength", *NAMES])
+    np.savetxt("ends.csv", table, delimiter=";", header=heading, comments="", encoding="utf-8")
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    """Drawing takes most of a small run's time."""
+    monkeypatch.setattr(job, "_write_figure", lambda path, *rest: path.write_bytes(b""))
+
+
+def report_in(folder):
+    return json.loads((folder / "report.json").read_text())
+
+
+def test_unmix_writes_what_it_reports(tmp_path, capsys):
+    assert main(UNMIX) == 0
+    out, report = tmp_path / "out", report_in(tmp_path / "out")
+    assert sorted(path.name for path in out.iterdir()) == sorted(job.OUTPUTS)
+    image = spectral.open_image("out/abundances.hdr")
+    maps, expected = image.open_memmap(), SCENE.abundances.copy()
+    expected[3, 4] = np.nan
+    assert_allclose(maps, expected, atol=0.05)
+    assert image.metadata["band names"] == ["=1+1", "a; (b)", *NAMES[2:]]
+    assert image.metadata["map info"] == PLACE.split(", ")
+    misfit = np.linalg.norm(maps @ SCENE.endmembers.matrix.T - SCENE.cube.data, axis=2)
+    assert_allclose(spectral.open_image("out/residual.hdr").read_band(0), misfit, rtol=1e-3)
+    assert report["residual"] == pytest.approx(np.sqrt(np.nansum(misfit**2)), rel=1e-3)
+    assert (report["format_version"], report["converged"], report["names"]) == (1, True, NAMES)
+    assert report["cube"]["valid_pixels"] == 14 * 12 - 1
+    assert_allclose(hsi.load_endmembers("out/endmembers.csv").matrix, SCENE.endmembers.matrix)
+    assert imread(out / "abundances.png").std() > 0.1
+    printed = capsys.readouterr()
+    assert f"{report['delta']:.7g}" in printed.out
+    assert report["message"] in printed.out
+    assert not printed.err
+
+
+def test_demo_in_a_new_process(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "pdlops", "demo"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Simulated" in done.stdout
+    report = report_in(tmp_path / "out/demo")
+    assert report["simulated"]
+    assert report["abundance_error"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--delta floor --no-sum-to-one", {"delta": "floor", "sum_to_one": False}),
+        ("--delta 0.2 --prior tv --tol 1e-3", {"delta": 0.2, "prior": "tv", "tol": 1e-3}),
+        ("--method entropic --niter 9 --alpha 2", {"method": "entropic", "niter": 9, "alpha": 2}),
+    ],
+)
+def test_flags_reach_the_solver(no_figure, capsys, flags, options):
+    assert main([*UNMIX, "--quiet", *flags.split()]) == 0
+    direct = hsi.unmix(hsi.load_cube("scene.hdr"), SCENE.endmembers, **options)
+    assert_allclose(hsi.load_cube("out/abundances.hdr").data, direct.abundances, atol=1e-6)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_an_unconverged_run_writes_its_files_and_fails(no_figure, tmp_path, capsys):
+    assert main([*UNMIX, "--delta", "1", "--niter", "1"]) == 3
+    report = report_in(tmp_path / "out")
+    assert (report["converged"], report["status"]) == (False, "max_iterations")
+    assert "not converged" in capsys.readouterr().err
+
+
+def test_the_scale_message_names_the_flag_that_mends_it(no_figure, tmp_path, capsys):
+    np.save("counts.npy", 1e4 * SCENE.cube.data)
+    command = ["unmix", "counts.npy", *UNMIX[2:], "--select", "tile", "#1", "#2"]
+    assert main(command) == 1
+    assert "--endmember-scale 10000" in capsys.readouterr().err
+    assert main([*command, "--endmember-scale", "10000"]) == 0
+    assert report_in(tmp_path / "out")["names"] == ["Tile", *NAMES[:2]]
+
+
+def test_existing_outputs_stop_the_run_before_it_reads(no_figure, tmp_path, capsys):
+    (tmp_path / "out").mkdir()
+    for name in ("residual.img", "mine.txt"):
+        (tmp_path / "out" / name).write_text("keep")
+    assert main(["unmix", "absent.hdr", *UNMIX[2:]]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert (tmp_path / "out/residual.img").read_text() == "keep"
+    assert main([*UNMIX, "--overwrite"]) == 0
+    assert (tmp_path / "out/mine.txt").read_text() == "keep"
+    assert main([*UNMIX[:3], "out/endmembers.csv", "-o", "out", "--overwrite"]) == 1
+    assert "is an input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("failure", "code"), [(OSError(28, "No space"), 1), (KeyboardInterrupt, 130)]
+)
+def test_a_late_failure_leaves_the_earlier_run(no_figure, tmp_path, monkeypatch, failure, code):
+    def fail(*arguments):
+        raise failure
+
+    main(UNMIX)
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    monkeypatch.setattr(job, "_write_figure", fail)
+    assert main([*UNMIX, "--overwrite", "--delta", "1"]) == code
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ([], 2, "required"),
+        (["unmix", "scene.hdr", "-o", "out"], 2, "--endmembers --labels"),
+        ([*UNMIX, "--delta", "small"], 2, "not a number"),
+        ([*UNMIX, "--delta", "-1"], 1, "delta must be"),
+        ([*UNMIX, "--delta", "1e-9"], 1, "floor"),
+        ([*UNMIX, "--select", "tiles"], 1, "'Tile'"),
+        ([*UNMIX, "--key", "Y"], 1, "only MATLAB"),
+        ([*UNMIX, "--labels-key", "gt"], 1, "only with --labels"),
+        ([*UNMIX, "--endmember-scale", "0"], 1, "positive"),
+        ([*UNMIX[:-1], "ends.csv"], 1, "is a file"),
+        (["unmix", "absent.hdr", *UNMIX[2:]], 1, "absent.hdr does not exist"),
+        (["unmix", ".", *UNMIX[2:]], 1, "is a folder"),
+        (["unmix", "scene.hdr", "--labels", "scene.img", "-o", "out"], 1, "30 bands"),
+    ],
+)
+def test_bad_input_is_one_line(tmp_path, capsys, arguments, code, message):
+    assert main(arguments) == code
+    printed = capsys.readouterr()
+    (line,) = printed.err.splitlines()
+    assert line.startswith("pdlops: error: ")
+    assert message in line
+    assert not printed.out
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("chosen", [[0, 1, 2, 3, 4, 0], list(range(5)) * 7])
+def test_duplicate_endmembers_and_more_than_bands_still_fit(no_figure, chosen):
+    np.save("ends.npy", SCENE.endmembers.matrix[:, chosen])
+    assert main([*UNMIX[:3], "ends.npy", "-o", "out"]) == 0
+    maps = np.asarray(hsi.load_cube("out/abundances.hdr").data)
+    merged = maps @ np.eye(5)[chosen]
+    assert np.nanmax(np.abs(merged - SCENE.abundances)) < 0.05
+
+
+def test_pavia(data_dir, no_figure, tmp_path):
+    crop = str(data_dir / "pavia/UPavia_Subset.mat")
+    assert main(["unmix", crop, "--labels", crop, "-o", "out"]) == 0
+    report = report_in(tmp_path / "out")
+    assert report["floor"] / 8000 == pytest.approx(34.3, abs=0.05)
+    assert_array_equal(report["names"][:3], ["Asphalt", "Meadows", "Trees"])
