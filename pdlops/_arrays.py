@@ -65,7 +65,8 @@ def epsilon(x: Array) -> float:
 def like(values: Any, template: Array, *, real: bool = False) -> Array:
     """Return a copy of ``values`` with the library, shape and type of ``template``."""
     blank = namespace(template).zeros_like(template.real if real else template)
-    return blank + namespace(template).asarray(values, dtype=blank.dtype)
+    blank += namespace(template).asarray(values, dtype=blank.dtype)
+    return blank
 
 
 def random_like(template: Array, seed: int) -> Array:

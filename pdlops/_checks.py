@@ -68,7 +68,7 @@ def as_array(value: Any, name: str) -> Array:
     bad = round(total(~namespace(array).isfinite(array)))
     if bad:
         raise ValueError(
-            f"{name} holds {bad} NaN or infinite value(s); replace them, or leave those samples out."
+            f"{name} holds {bad} NaN or infinite value(s); replace them or leave them out."
         )
     return array
 

@@ -117,6 +117,9 @@ class Elementwise(Functional):
             setattr(bound, f"_{part}", value)
         return bound
 
+    def _parameters(self) -> tuple[float | Array, ...]:
+        return self._weight, self._curvature, self._lower, self._upper
+
     def _restricts(self) -> bool:
         return self.real_only
 
@@ -192,7 +195,7 @@ class ElasticNet(Elementwise):
 
 
 class SquaredL2(Elementwise):
-    r"""The quadratic :math:`\frac{1}{2} \sum_i w_i |x_i|^2`: a fidelity, regularizer or smooth term.
+    r"""The quadratic :math:`\frac{1}{2} \sum_i w_i |x_i|^2`: fidelity, regularizer or smooth term.
 
     Parameters
     ----------
@@ -222,7 +225,7 @@ class Box(Elementwise):
         lower = np.array(-math.inf if lo is None else lo, dtype=float)
         upper = np.array(math.inf if hi is None else hi, dtype=float)
         if not (np.all(lower <= upper) and lower.max() < math.inf and upper.min() > -math.inf):
-            raise ValueError(f"Box({lo}, {hi}) is empty; pass lo <= hi, without NaN.")
+            raise ValueError(f"Box({lower}, {upper}) is empty; pass lo <= hi, without NaN.")
         super().__init__(
             lower=lower if lower.ndim else float(lower), upper=upper if upper.ndim else float(upper)
         )

@@ -29,7 +29,7 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
             error = abs(size - through) / max(size, abs(through))
             if not error <= mismatch:
                 mismatch, sides = error, (size, through)
-    # Errors that average out above, such as a few wrong rows, show against a typical random product.
+    # Errors that average out above, such as a few wrong rows, show against a random product.
     typical = max(norm(image), norm(back))
     forward, backward = inner(image, v), inner(u, back)
     faint = abs(forward - backward) / typical if typical else 0.0

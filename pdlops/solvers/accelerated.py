@@ -1,6 +1,7 @@
 """The accelerated primal-dual hybrid gradient method."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from pdlops.solvers.stopping import StoppingRule
 class AcceleratedIteration(AveragingIteration):
     """The dual step first; then the primal step shrinks and the dual step grows."""
 
+    name = "accelerated_pdhg"
     saved = (*AveragingIteration.saved, "extrapolated")
     rate = 2
 
@@ -71,6 +73,8 @@ class AcceleratedPDHG(PrimalDualSolver):
         v0: Array | Result | None = None,
         niter: int = 1000,
         stop: StoppingRule | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float = 60.0,
         check_adjoint: bool = True,
         show: bool = False,
     ) -> Array:
@@ -84,7 +88,8 @@ class AcceleratedPDHG(PrimalDualSolver):
             )
         x, duals = problem.start(x0, v0)
         tau, sigma = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
-        return self._begin(AcceleratedIteration(problem, x, duals, tau, sigma), niter, show, stop)
+        iteration = AcceleratedIteration(problem, x, duals, tau, sigma)
+        return self._begin(iteration, niter, stop, checkpoint, checkpoint_every, show)
 
 
 def accelerated_pdhg(
@@ -101,6 +106,8 @@ def accelerated_pdhg(
     v0: Array | Result | None = None,
     niter: int = 1000,
     stop: StoppingRule | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
     check_adjoint: bool = True,
     callbacks: Sequence[Any] | None = None,
     show: bool = False,

@@ -3,28 +3,27 @@
 import math
 
 from pdlops._arrays import Array, norm, random_like
-from pdlops.functionals.base import Functional
+from pdlops.functionals.base import Functional, relative
 from pdlops.solvers.certificate import Scales
 from pdlops.solvers.problem import Problem
 
-_MAX_CHANGE = 10.0
+_MAX_RATIO, _TOLERATED_LAG, _LEAST_SHARE = 100.0, 2.0, 0.1
 
 
-def guess_scales(problem: Problem) -> Scales:
+def guess_scales(problem: Problem, start: Array) -> Scales:
     """Guess the sizes of the solution and its duals, in a way that scales with y and with Op."""
     noise = random_like(problem.domain, seed=3)
     back = problem.data.map.adjoint(problem.y / (problem.data_norm or 1))
     # The length of a steepest-descent step from zero, had it to explain all of y.
     length = problem.data_norm / (norm(back) or problem.norms[0])
     length = min(length, 1e3 * problem.data_norm / problem.norms[0])
-    length = length or norm(problem.primal.project(problem.domain)) or 1.0
+    length = length or norm(problem.primal.project(start)) or 1.0
     probe = noise * (length / norm(noise))
 
-    terms = problem.blocks + problem.smooth
     slopes = [_slope(term.functional, term.map.forward(probe)) for term in problem.blocks]
     forces = [slope * size for slope, size in zip(slopes, problem.norms, strict=True)]
     force = _slope(problem.primal, probe) + sum(forces[1:])
-    if len(terms) > len(problem.blocks):
+    if problem.smooth:
         force += norm(problem.gradient(probe))
     # With constraints alone the iterates do not depend on the size of the duals.
     force = force or forces[0] or length
@@ -67,9 +66,23 @@ def step_sizes(problem: Problem, weights: list[float]) -> tuple[float, list[floa
     return 1 / (coupling + slack), [weight / size for weight, size in pairs], relaxation
 
 
-def rebalanced(weight: float, dual_move: float, primal_move: float) -> float:
-    """Move a weight geometrically halfway to the ratio of the distances just travelled."""
-    if not (dual_move or primal_move):
-        return weight
-    change = math.sqrt(dual_move / (primal_move * weight)) if primal_move else math.inf
-    return weight * min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
+def rebalanced(
+    problem: Problem, weights: list[float], dual_moves: list[float], primal_move: float, lag: float
+) -> list[float]:
+    """Move each weight geometrically halfway to the ratio of the distances just travelled.
+
+    A dual that is not unique keeps drifting, which alone would drive its weight up and the primal
+    step to nothing. So weights come down when ``lag``, the error that the primal step must remove
+    over the one that the dual steps must, is large, and no block's share becomes negligible.
+    """
+    brake = _TOLERATED_LAG / lag if _TOLERATED_LAG < lag < math.inf else 1.0
+    shares = []
+    for weight, dual_move, size in zip(weights, dual_moves, problem.norms, strict=True):
+        ratio = relative(dual_move, primal_move * weight) if dual_move or primal_move else 1.0
+        shares.append(size * weight * math.sqrt(_limited(_limited(ratio) * brake)))
+    least = _LEAST_SHARE * max(shares)
+    return [max(share, least) / size for share, size in zip(shares, problem.norms, strict=True)]
+
+
+def _limited(ratio: float) -> float:
+    return min(max(ratio, 1 / _MAX_RATIO), _MAX_RATIO)

@@ -18,7 +18,7 @@ def checked_geometry(geometry: Any, functional: Functional, name: str) -> Geomet
         return EUCLIDEAN
     if not isinstance(geometry, Geometry):
         raise TypeError(
-            f"{name} is {geometry!r}; pass an instance of pdlops.Geometry, such as pdlops.Entropy()."
+            f"{name} is {geometry!r}; pass a pdlops.Geometry, such as pdlops.Entropy()."
         )
     if geometry.mirror_step(functional) is None:
         raise ValueError(
@@ -30,6 +30,8 @@ def checked_geometry(geometry: Any, functional: Functional, name: str) -> Geomet
 
 class CondatVuIteration(AveragingIteration):
     """A mirror step down in x, then one up in v at the extrapolated point 2 x+ - x."""
+
+    name = "condat_vu"
 
     def __init__(
         self,
@@ -63,6 +65,9 @@ class CondatVuIteration(AveragingIteration):
             )
         ]
         self._accept(x, duals, images)
+
+    def settings(self) -> list[Any]:
+        return [*super().settings(), *([repr(each), each.modulus] for each in self.geometries)]
 
     def restarted_on(self, problem: Problem) -> AveragingIteration:
         duals = [dual + 0 for dual in self.duals]

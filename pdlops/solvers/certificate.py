@@ -55,24 +55,18 @@ def objective(problem: Problem, x: Array, images: list[Array]) -> float:
     return sum(value(functional, argument) for functional, argument in terms)
 
 
-def infeasibility(problem: Problem, x: Array, images: list[Array]) -> float:
-    """Return the largest relative violation of a block's constraint."""
-    worst = _data_violation(problem, x, images[0])
+def infeasibility(problem: Problem, images: list[Array], length: float) -> float:
+    """Return the largest relative violation of a block's constraint, for an x of that length."""
+    fidelity, residual, found = problem.data.functional, images[0], 0.0
+    # A radius below the rounding error of Op x - y can be met only as far as that error.
+    rounding = 10 * epsilon(residual) * problem.data_norm
+    if fidelity._restricts() and not (isinstance(fidelity, Ball) and norm(residual) <= rounding):
+        found = fidelity._violation(residual, problem.data_norm or problem.norms[0] * length)
     for index, block in enumerate(problem.blocks):
         if index and block.functional._restricts():
-            size = problem.norms[index] * norm(x)
-            worst = max(worst, block.functional._violation(images[index], size))
-    return worst
-
-
-def _data_violation(problem: Problem, x: Array, residual: Array) -> float:
-    fidelity = problem.data.functional
-    if not fidelity._restricts():
-        return 0.0
-    # A radius below the rounding error of Op x - y can be met only as far as that error.
-    if isinstance(fidelity, Ball) and norm(residual) <= 10 * epsilon(residual) * problem.data_norm:
-        return 0.0
-    return fidelity._violation(residual, problem.data_norm or problem.norms[0] * norm(x))
+            size = problem.norms[index] * length
+            found = max(found, block.functional._violation(images[index], size))
+    return found
 
 
 def dual_bound(problem: Problem, x: Array, duals: list[Array], pull: Array, slope: Array) -> float:
@@ -108,47 +102,59 @@ def exact_gap(
     return relative(abs(upper - lower), max(abs(upper), abs(lower)))
 
 
-def certify(problem: Problem, seen: Evidence, scales: Scales, tol: float) -> Certificate:
-    """Measure feasibility, the duality gap and the residuals of the optimality conditions."""
+def certify(
+    problem: Problem, seen: Evidence, scales: Scales, tol: float
+) -> tuple[Certificate, float]:
+    """Measure feasibility, the duality gap and the residuals of the optimality conditions.
+
+    Also return the lag: the imbalance of the forces on x, which a longer primal step shrinks, over
+    the largest error in a block, which a longer dual step does.
+    """
     x = seen.x
-    violation = infeasibility(problem, x, seen.images)
+    violation = infeasibility(problem, seen.images, scales.x)
     functionals = [problem.primal, *(term.functional for term in problem.blocks + problem.smooth)]
     if all(functional.indicator for functional in functionals):
-        return Certificate(violation, 0.0, 0.0)
+        return Certificate(violation, 0.0, 0.0), 1.0
 
     # Where the objective or all forces vanish at the solution, nothing is small relative to them.
     # An error then counts as zero at tol^2 of the size that the data suggest.
     vanishing = max(tol, 30 * problem.rounding / tol)
+    upper = objective(problem, x, seen.images)
+    height = max(abs(upper), vanishing * scales.force * scales.x)
+    length = max(norm(x), vanishing * scales.x)
+
     pull, slope = sum(seen.pulls[1:], seen.pulls[0]), problem.gradient(x)
     imbalance = pull + seen.subgradient + slope
-    forces = [seen.subgradient, *seen.pulls, *([slope] if problem.smooth else [])]
-    unbalanced, length = norm(imbalance), norm(x)
-    optimality = relative(unbalanced, max(*map(norm, forces), vanishing * scales.force))
+    forces = [norm(seen.subgradient), norm(seen.pulls[0]), norm(slope) if problem.smooth else 0.0]
+    forces += [size * norm(v) for size, v in zip(problem.norms[1:], seen.duals[1:], strict=True)]
+    unbalanced = relative(norm(imbalance), max(*forces, vanishing * scales.force))
 
-    # The gap of the subgradient pairs bounds the excess of the objective, given that the solution
-    # is no farther from x than the origin is.
-    gap = unbalanced * length
+    mismatches, gaps = [], []
     for index, block in enumerate(problem.blocks):
-        image, target, dual = seen.images[index], seen.targets[index], seen.duals[index]
+        image, target = seen.images[index], seen.targets[index]
         mismatch = image - target
         rise = value(block.functional, image) - value(block.functional, target)
-        gap += abs(rise - inner(dual, mismatch))
-        size = problem.norms[index] * max(length, vanishing * scales.x)
-        optimality = max(optimality, relative(norm(mismatch), size))
+        gaps.append(abs(rise - inner(seen.duals[index], mismatch)) / height)
+        mismatches.append(norm(mismatch) / (problem.norms[index] * length))
+    optimality = max(unbalanced, *mismatches)
+    if not math.isfinite(upper + sum(gaps)):
+        lag = relative(unbalanced, max(violation, *mismatches))
+        return Certificate(violation, math.nan, optimality), lag
 
-    upper = objective(problem, x, seen.images)
-    if not math.isfinite(upper + gap):
-        return Certificate(violation, math.nan, optimality)
-    lower = dual_bound(problem, x, seen.duals, pull, slope)
-    if abs(upper - lower) < gap:
-        gap = abs(upper - lower)
-    size = max(abs(upper), vanishing * scales.force * scales.x)
-    return Certificate(violation, relative(gap, size), optimality)
+    # The gap of the subgradient pairs, whose dual point is feasible up to the imbalance.
+    gap = sum(gaps) + abs(inner(imbalance, x)) / height
+    if len(problem.blocks) == 1:
+        exact = abs(upper - dual_bound(problem, x, seen.duals, pull, slope)) / height
+        if math.isfinite(exact):
+            # The exact bound looks over the whole domain, so it overstates for a very wide box.
+            gap = min(exact, sum(gaps) + 100 * norm(imbalance) * length / height)
+    lag = relative(unbalanced, max(violation, *mismatches, *gaps))
+    return Certificate(violation, gap, optimality), lag
 
 
-def worst(certificate: Certificate) -> float:
+def worst(certificate: tuple[float, ...]) -> float:
     """Return the largest error; a gap that cannot be computed leaves it to the other two."""
-    infeasibility, gap, optimality = certificate
-    if math.isnan(infeasibility + optimality):
+    violation, gap, optimality = certificate
+    if math.isnan(violation + optimality):
         return math.inf
-    return max(infeasibility, optimality, 0.0 if math.isnan(gap) else gap)
+    return max(violation, optimality, 0.0 if math.isnan(gap) else gap)

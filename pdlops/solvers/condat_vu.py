@@ -1,5 +1,6 @@
 """The Condat-Vu algorithm."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -33,6 +34,8 @@ class CondatVu(PrimalDualSolver):
         v0: Array | Result | None = None,
         niter: int = 1000,
         stop: StoppingRule | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float = 60.0,
         check_adjoint: bool = True,
         show: bool = False,
     ) -> Array:
@@ -46,7 +49,7 @@ class CondatVu(PrimalDualSolver):
         duals[0] = dual.start(conjugate, duals[0], "v0", v0 is not None)
         tau, sigma = fixed_steps(problem, tau, sigma, primal, dual)
         iteration = fast.condat_vu_iteration(problem, x, duals, tau, sigma, (primal, dual))
-        return self._begin(iteration, niter, show, stop)
+        return self._begin(iteration, niter, stop, checkpoint, checkpoint_every, show)
 
 
 def condat_vu(
@@ -66,6 +69,8 @@ def condat_vu(
     v0: Array | Result | None = None,
     niter: int = 1000,
     stop: StoppingRule | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
     check_adjoint: bool = True,
     callbacks: Sequence[Any] | None = None,
     show: bool = False,
@@ -83,12 +88,14 @@ def condat_vu(
 
     Parameters
     ----------
-    Op, y, reg, delta, noise_std, fidelity, smooth, x0, v0, check_adjoint, callbacks, show
+    Op, y, reg, delta, noise_std, fidelity, smooth, x0, v0
         As in `solve`. With ``delta=0`` and noisy data, stopping early is what regularizes.
+    checkpoint, checkpoint_every, check_adjoint, callbacks, show
+        As in `solve`.
     geometry, dual_geometry : Geometry, optional
         Distances for the steps in x and in v; Euclidean by default.
     tau : float, optional
-        Primal step. A step left out is chosen to fit; both are :math:`0.9 / \|K\|` in the plain case.
+        Primal step. One left out is chosen to fit; without G both are :math:`0.9 / \|K\|`.
     sigma : float or array, optional
         Dual step: one, or one per sample (for `Endmember` also one per band).
     niter : int

@@ -17,13 +17,16 @@ class Search:
 
     saved: tuple[str, ...] = ("x", "feasible", "hopeless")
 
-    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
-        self.problem, self.x, self.tol = problem, x, tol
+    def __init__(self, problem: Problem, x: Array, tol: float, length: float) -> None:
+        self.problem, self.x, self.tol, self.length = problem, x, tol, length
         self.flatness = problem.rounding ** (2 / 3)
         self.feasible = self.hopeless = False
 
     def step(self) -> None:
         raise NotImplementedError
+
+    def _meets(self, images: list[Array]) -> bool:
+        return infeasibility(self.problem, images, self.length) <= self.tol
 
     def advance(self, steps: int) -> None:
         for _ in range(steps):
@@ -37,8 +40,8 @@ class LeastSquares(Search):
 
     saved = (*Search.saved, "residual", "direction", "slope")
 
-    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
-        super().__init__(problem, x, tol)
+    def __init__(self, problem: Problem, x: Array, tol: float, length: float) -> None:
+        super().__init__(problem, x, tol, length)
         self.residual = problem.data.image(x)
         self.direction, self.slope = 0 * x, math.inf
 
@@ -46,7 +49,7 @@ class LeastSquares(Search):
         linear, size = self.problem.data.map, self.problem.norms[0]
         gradient = linear.adjoint(self.residual / size)
         slope = norm(gradient)
-        self.feasible = infeasibility(self.problem, self.x, [self.residual]) <= self.tol
+        self.feasible = self._meets([self.residual])
         self.hopeless = not self.feasible and slope <= self.flatness * norm(self.residual)
         if self.feasible or self.hopeless:
             return
@@ -62,8 +65,8 @@ class ProjectedDescent(Search):
 
     saved = (*Search.saved, "ahead", "momentum", "count")
 
-    def __init__(self, problem: Problem, x: Array, tol: float) -> None:
-        super().__init__(problem, x, tol)
+    def __init__(self, problem: Problem, x: Array, tol: float, length: float) -> None:
+        super().__init__(problem, x, tol, length)
         self.ahead, self.momentum, self.count = x, 0, 0
         self._constraints = [
             (index, block, problem.norms[index])
@@ -92,7 +95,7 @@ class ProjectedDescent(Search):
 
     def _judge(self) -> None:
         images = self.problem.images(self.x)
-        self.feasible = infeasibility(self.problem, self.x, images) <= self.tol
+        self.feasible = self._meets(images)
         gradient, distance = self._gradient(images)
         if self.feasible or not distance:
             return
@@ -106,7 +109,7 @@ class ProjectedDescent(Search):
         self.hopeless &= norm(self.ahead - self.x) <= 1e-4 * distance
 
 
-def search_for(problem: Problem, x: Array, tol: float) -> Search | None:
+def search_for(problem: Problem, x: Array, tol: float, length: float) -> Search | None:
     """Return the quickest search that suits the constraints, or None if no block has one."""
     if not any(block.functional._restricts() for block in problem.blocks):
         return None
@@ -114,4 +117,5 @@ def search_for(problem: Problem, x: Array, tol: float) -> Search | None:
     others = [problem.primal, *(block.functional for block in problem.blocks[1:])]
     round_ball = isinstance(fidelity, L2Ball) and isinstance(fidelity.weights, float)
     unconstrained = not any(functional._restricts() for functional in others)
-    return (LeastSquares if round_ball and unconstrained else ProjectedDescent)(problem, x, tol)
+    method = LeastSquares if round_ball and unconstrained else ProjectedDescent
+    return method(problem, x, tol, length)

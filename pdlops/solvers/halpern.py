@@ -2,15 +2,13 @@
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pdlops._arrays import Array, inner, norm
+from pdlops.functionals.balls import Ball
 from pdlops.solvers import fast
 from pdlops.solvers.balance import guess_scales, rebalanced, step_sizes
-from pdlops.solvers.certificate import Certificate, Evidence, certify, infeasibility, worst
-from pdlops.solvers.feasibility import search_for
-from pdlops.solvers.iteration import Answer, Iteration
+from pdlops.solvers.certificate import Evidence, certify, infeasibility
+from pdlops.solvers.certified import CertifiedIteration
+from pdlops.solvers.feasibility import Search, search_for
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
@@ -19,29 +17,27 @@ from pdlops.solvers.status import Status
 _AMPLE_DECAY, _SOME_DECAY, _LONG_CYCLE = 0.2, 0.8, 0.36
 
 
-class HalpernIteration(Iteration):
+class HalpernIteration(CertifiedIteration):
     """z <- (k + 1) / (k + 2) (2 T z - z) + z0 / (k + 2), where T is one Condat-Vu step.
 
     A point z is the list [x, sum K* v, *duals, *images], all of which combine linearly, so that a
     step needs no product beyond those of T. The iterate on show is T z.
     """
 
+    name = "restarted_pdhg"
     saved = (
-        *Iteration.saved,
-        *("point", "anchor", "weights", "cycle", "first_move", "last_move", "best", "checks"),
+        *CertifiedIteration.saved,
+        *("point", "anchor", "weights", "cycle", "first_move", "last_move"),
         *("next_doubt", "last_violation", "search"),
     )
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
-        self.duals, self.tol = duals, tol
-        super().__init__(problem, x, duals)
-        self.scales = guess_scales(problem)
+        super().__init__(problem, x, duals, tol)
+        self.scales = guess_scales(problem, x)
         self.weights = [dual / self.scales.x for dual in self.scales.duals]
         self.tau, (self.sigma, *_), _ = step_sizes(problem, self.weights)
         self.first_move = self.last_move = math.inf
-        self.best = (0, x, duals, self.residuals[0], (math.inf, math.nan, math.inf))
-        self.checks: list[tuple[float, ...]] = []
-        self.search = search_for(problem, problem.primal.project(x), tol)
+        self.search = search_for(problem, problem.primal.project(x), tol, self.scales.x)
         self.next_doubt, self.last_violation = 50, math.inf
 
     def move_to(self, x: Array) -> None:
@@ -82,11 +78,12 @@ class HalpernIteration(Iteration):
             return
         # Looking costs about as much as a step, so look less often as the run grows long.
         due = self.cycle % min(2 + self.count // 25, 40) == 0
-        if due or self.count == 1:
+        lag = 1.0
+        if due or not self.checks:
             targets = [(a - v) / s for a, v, s in zip(ascended, duals, sigmas, strict=True)]
-            self._check(Evidence(x, duals, images, pulls, (descended - x) / tau, targets))
+            lag = self._check(Evidence(x, duals, images, pulls, (descended - x) / tau, targets))
         if (due or self.cycle == 1) and self._wants_restart(mapped, tau, sigmas):
-            self._rebalance(mapped)
+            self._rebalance(mapped, lag)
             self._restart_at(mapped)
             return
         share = self.cycle / (self.cycle + 1)
@@ -108,64 +105,48 @@ class HalpernIteration(Iteration):
         decay = _SOME_DECAY if rising else _AMPLE_DECAY
         return move <= decay * self.first_move or self.cycle >= _LONG_CYCLE * self.count
 
-    def _rebalance(self, mapped: list[Array]) -> None:
+    def _rebalance(self, mapped: list[Array], lag: float) -> None:
         x, _, duals, _ = self._split(mapped)
         old_x, _, old_duals, _ = self._split(self.anchor)
-        primal_move = norm(x - old_x)
-        self.weights = [
-            rebalanced(weight, norm(dual - old), primal_move)
-            for weight, dual, old in zip(self.weights, duals, old_duals, strict=True)
-        ]
+        moves = [norm(dual - old) for dual, old in zip(duals, old_duals, strict=True)]
+        self.weights = rebalanced(self.problem, self.weights, moves, norm(x - old_x), lag)
 
-    def _check(self, seen: Evidence) -> None:
-        certificate = certify(self.problem, seen, self.scales, self.tol)
-        self.checks.append((self.count, *certificate))
-        if worst(certificate) <= worst(Certificate(*self.best[-1])):
-            self.best = (self.count, seen.x, seen.duals, self.residuals[-1], tuple(certificate))
-        if worst(certificate) <= self.tol:
-            self.verdict = Status.CONVERGED
-        elif self.search is not None:
-            self.search.feasible |= certificate.infeasibility <= self.tol
+    def _check(self, seen: Evidence) -> float:
+        errors, lag = certify(self.problem, seen, self.scales, self.tol)
+        self._judge(errors)
+        if self.search is not None and not self.verdict:
+            self.search.feasible |= errors.infeasibility <= self.tol
             if self.count >= self.next_doubt:
-                self._doubt_feasibility(certificate.infeasibility)
+                self._doubt_feasibility(self.search, errors.infeasibility)
+        return lag
 
-    def _doubt_feasibility(self, violation: float) -> None:
-        """Spend some products on the search, if the violation has stopped shrinking."""
-        assert self.search is not None
-        if violation > self.last_violation / 2:
-            self.search.advance(self.count)
+    def _doubt_feasibility(self, search: Search, violation: float) -> None:
+        """Spend some products on the search; many if the violation has stopped shrinking."""
+        search.advance(self.count // (1 if violation > self.last_violation / 2 else 8))
         self.next_doubt, self.last_violation = 2 * self.count, violation
-        if self.search.hopeless:
-            images = self.problem.images(self.search.x)
-            found = (infeasibility(self.problem, self.search.x, images), math.nan, math.nan)
-            self.best = (self.count, self.search.x, self.duals, norm(images[0]), found)
+        if search.hopeless:
+            images = self.problem.images(search.x)
+            violation = infeasibility(self.problem, images, self.scales.x)
+            self.best = (self.count, search.x, self.duals, norm(images[0]))
+            self.best_errors = (violation, math.nan, math.nan)
             self.verdict = Status.INFEASIBLE
 
-    def answer(self) -> Answer:
-        step, x, duals, residual, (_, gap, _) = self.best
-        return Answer(step, x + 0, [v + 0 for v in duals], x + 0, duals[0] + 0, residual, gap)
-
-    def history(self) -> dict[str, NDArray]:
-        steps, *errors = np.array(self.checks).reshape(-1, 4).T
-        named = dict(zip(Certificate._fields, errors, strict=True))
-        return {**super().history(), "checked_at": steps.astype(int), **named}
+    def verdict_on_resume(self) -> Status | None:
+        hopeless = self.search is not None and self.search.hopeless
+        return Status.INFEASIBLE if hopeless else super().verdict_on_resume()
 
     def explain(self, status: Status) -> str:
-        errors = Certificate(*self.best[-1])
-        if status == Status.INFEASIBLE:
-            fidelity, image = self.problem.data.functional, self.problem.data.image(self.best[1])
-            if not hasattr(fidelity, "misfit") or fidelity.misfit(image) <= fidelity.radius:
-                return "They contradict each other; loosen one. x is the nearest miss found."
-            return (
-                f"The smallest misfit found is {fidelity.misfit(image):.6g}, at x, against the "
-                f"{fidelity.radius:.6g} allowed. Raise delta above it, or loosen the constraints."
-            )
-        report = (
-            f"Relative infeasibility {errors.infeasibility:.1e}, gap {errors.gap:.1e} and "
-            f"optimality residual {errors.optimality:.1e}, against tol={self.tol:g}."
+        if status != Status.INFEASIBLE:
+            return super().explain(status)
+        ball, image = self.problem.data.functional, self.problem.data.image(self.best[1])
+        if not isinstance(ball, Ball) or ball.misfit(image) <= ball.radius:
+            return "They contradict each other; loosen one. x is the nearest miss found."
+        return (
+            f"The smallest misfit found is {ball.misfit(image):.6g}, at x, against the "
+            f"{ball.radius:.6g} allowed. Raise delta above it, or loosen the constraints."
         )
-        if status != Status.MAX_ITERATIONS:
-            return report
-        if errors.infeasibility > 0.01 and self.search is not None and not self.search.feasible:
-            return f"{report} No x tried met the constraint: delta may be below the noise level."
-        return f"{report} Raise niter or tol, or go on from x0=r.x, v0=r."
+
+    def _advice(self) -> str:
+        if self.count >= 1000 and self.search is not None and not self.search.feasible:
+            return "No x tried met the constraint: delta may be below the noise level. Raise it."
+        return super()._advice()

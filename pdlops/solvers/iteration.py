@@ -1,7 +1,7 @@
 """What the loop needs from an iteration."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,17 +27,20 @@ class Answer(NamedTuple):
 class Iteration:
     """The state of a method and its step. It knows nothing of printing, callbacks or files."""
 
+    name: ClassVar[str]
+    """What a checkpoint calls the method."""
     saved: ClassVar[tuple[str, ...]] = ("x", "duals", "images", "residuals", "tau", "sigma")
     """The attributes that change as it runs, which is what a checkpoint holds."""
 
-    tau: float
-    sigma: float | Array
+    tau: float = math.nan
+    sigma: float | Array = math.nan
+    gave_up = False
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
         self.problem = problem
         self.verdict: Status | None = None
-        self.move_to(x)
         self.duals = duals
+        self.move_to(x)
         self.residuals = [norm(self.images[0])]
 
     @property
@@ -54,11 +57,22 @@ class Iteration:
         raise NotImplementedError
 
     def advance(self, steps: int) -> None:
-        """Take up to ``steps`` steps, fewer if a verdict is reached."""
+        """Take up to ``steps`` steps, fewer if a verdict is reached or the method gives up."""
         for _ in range(steps):
             self.step()
-            if self.verdict:
+            if self.verdict or self.gave_up:
                 return
+
+    def recover(self) -> None:
+        """Make the iterate and its residual agree again after a step was cut short."""
+
+    def successor(self) -> "Iteration":
+        """Return the method that carries on once this one has given up."""
+        raise NotImplementedError
+
+    def verdict_on_resume(self) -> Status | None:
+        """Return the verdict that a state just loaded had already reached."""
+        return None
 
     def answer(self) -> Answer:
         raise NotImplementedError
@@ -66,6 +80,10 @@ class Iteration:
     def steps(self) -> tuple[float, float | Array]:
         """Return the step sizes to report."""
         return self.tau, self.sigma
+
+    def settings(self) -> list[Any]:
+        """Return the choices, beyond the problem, that a resumed run must share with this one."""
+        return []
 
     def history(self) -> dict[str, NDArray]:
         return {"residual": np.array(self.residuals[1:])}
@@ -99,6 +117,10 @@ class AveragingIteration(Iteration):
         self.image_sum += images[0]
         self._log(norm(images[0]))
         self.averaged_residuals.append(norm(self.image_sum) / self.count)
+
+    def settings(self) -> list[Any]:
+        tau, sigma = self.steps()
+        return [tau, sigma if isinstance(sigma, float) else norm(sigma)]
 
     def means(self) -> tuple[Array, Array]:
         """Return the mean primal and dual iterates; before the first step, the start."""

@@ -1,5 +1,6 @@
 """The loop that drives every iteration, as a PyLops solver."""
 
+import os
 import time
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from pylops.optimization.basesolver import Solver
 from pdlops import _checks
 from pdlops._arrays import Array, namespace, total
 from pdlops._progress import progress_bar
+from pdlops.solvers.checkpoint import Checkpoint
 from pdlops.solvers.interrupts import deferred_interrupt
 from pdlops.solvers.iteration import Iteration
 from pdlops.solvers.noise import constrain
@@ -69,18 +71,35 @@ class PrimalDualSolver(Solver):
         problem, self._delta_method = constrain(problem, fidelity is not None, delta, noise_std)
         return problem
 
-    def _begin(self, iteration: Iteration, niter: int, show: bool, stop: Any = None) -> Array:
+    def _begin(
+        self,
+        iteration: Iteration,
+        niter: int,
+        stop: Any,
+        checkpoint: str | os.PathLike[str] | None,
+        checkpoint_every: float,
+        show: bool,
+    ) -> Array:
         self.niter = _checks.count(niter, "niter")
-        self._iteration = iteration
         self._watcher = Watcher(iteration) if stop is None else _watch(stop, iteration)
-        self._ending: Status | None = None
-        self.iiter = iteration.count
+        self._checkpoint: Checkpoint | None = None
+        if checkpoint is not None:
+            self._checkpoint = Checkpoint(checkpoint, checkpoint_every, iteration, stop)
+            iteration = self._checkpoint.resume(iteration, self._watcher)
+            iteration.verdict = iteration.verdict_on_resume()
+        self._iteration, self.iiter = iteration, iteration.count
+        self._ending = self._verdict()
+        self._mid_step = False
         self.y = iteration.problem.y.reshape(-1)
         self.ncp = namespace(self.y)
         if show:
             rows, columns = self.y.size, iteration.x.size
-            print(f"{type(self).__name__}: {rows} data, {columns} unknowns, niter={self.niter}")
+            print(f"{self._name}: {rows} data, {columns} unknowns, niter={self.niter}")
         return self._hand_out()
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
     @property
     def cost(self) -> list[float]:
@@ -105,12 +124,26 @@ class PrimalDualSolver(Solver):
             x = _checks.start(x, iteration.problem.domain, "x", "the unknown")
             if not _same(x, iteration.x):
                 iteration.move_to(x)
+                iteration.verdict = None
+
+    def _verdict(self) -> Status | None:
+        return self._iteration.verdict or (Status.STOPPED if self._watcher.done() else None)
 
     def _advance(self, steps: int) -> None:
-        self._iteration.verdict = self._ending = None
+        self._iteration.verdict, self._mid_step = None, True
         self._iteration.advance(steps)
-        self.iiter = self._iteration.count
-        self._ending = self._iteration.verdict or (Status.STOPPED if self._watcher.done() else None)
+        if self._iteration.gave_up:
+            self._iteration = self._iteration.successor()
+            self._iteration.advance(int(self._iteration.count == self.iiter))
+        self._watcher.observe()
+        self.iiter, self._ending, self._mid_step = self._iteration.count, self._verdict(), False
+        if self._checkpoint is not None and self._checkpoint.due():
+            self._save()
+
+    def _save(self) -> None:
+        # The last good file is worth more than a half-made step or a state full of NaN.
+        if self._checkpoint is not None and not self._mid_step and self._ending != Status.DIVERGED:
+            self._checkpoint.save(self._iteration, self._watcher)
 
     def step(self, x: Array, show: bool = False) -> Array:
         """Take one step from x, and return the new x."""
@@ -124,11 +157,10 @@ class PrimalDualSolver(Solver):
         """Step from x until the run ends or ``niter`` steps have been taken in all."""
         self._take_back(x)
         limit = self.niter if niter is None else _checks.count(niter, "niter")
-        if self._ending in (Status.INTERRUPTED, Status.STOPPED):
-            self._ending = None
+        self._ending = self._verdict()
         observed = bool(self.callbacks) or "callback" in vars(self) or self._is_customised()
         batch = 1
-        bar = progress_bar(limit, type(self).__name__) if show else None
+        bar = progress_bar(limit, self._name) if show else None
         try:
             with deferred_interrupt() as interrupt:
                 while self.iiter < limit and not self._ending:
@@ -146,9 +178,12 @@ class PrimalDualSolver(Solver):
                         self._ending = Status.INTERRUPTED
         except KeyboardInterrupt:
             self.iiter, self._ending = self._iteration.count, Status.INTERRUPTED
+            if self._mid_step:
+                self._iteration.recover()
         finally:
             if bar is not None:
                 bar.close()
+        self._save()
         return self._hand_out()
 
     def _is_customised(self) -> bool:
@@ -219,7 +254,7 @@ class PrimalDualSolver(Solver):
         copies = 12 if self._seeks_solution else 8
         usage = copies * (rows + columns) * itemsize / _UNITS[unit]
         if show:
-            print(f"{type(self).__name__} predicted memory usage: {usage:.2f} {unit}")
+            print(f"{self._name} predicted memory usage: {usage:.2f} {unit}")
         return usage
 
 

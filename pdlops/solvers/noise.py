@@ -46,7 +46,7 @@ def constrain(
 
 
 def _estimate(problem: Problem) -> tuple[float, str]:
-    """Return the noise's standard deviation, taken to be white, by the first method that applies."""
+    """Return the standard deviation of white noise, by the first method that applies."""
     methods = {"range": _outside_range, "differences": _fine_scales, "held_out": _held_out}
     for name, method in methods.items():
         spread = method(problem) if problem.data_norm else 0.0
@@ -79,7 +79,7 @@ def _outside_range(problem: Problem) -> float | None:
 def _unexplained(problem: Problem, y: Array) -> tuple[float, bool]:
     """Return the least-squares residual, and whether it has stopped falling."""
     bare = replace(problem, blocks=(replace(problem.data, shift=y),))
-    search = LeastSquares(bare, problem.domain, tol=100 * problem.rounding)
+    search = LeastSquares(bare, problem.domain, tol=100 * problem.rounding, length=1.0)
     for steps in (25, 25, 50, 100, 200, 400):
         before = norm(search.residual)
         search.advance(steps)

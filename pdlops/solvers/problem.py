@@ -164,7 +164,7 @@ def _bound(functional: Functional, like: Array, role: str) -> Functional:
         )
     if functional.real_only and like.dtype.kind == "c":
         raise TypeError(
-            f"{role} applies {functional!r} to complex values, but it is defined on real ones only. "
+            f"{role} applies {functional!r} to complex values, but it takes real ones only. "
             "Use an operator and data of a real type there."
         )
     return functional.bind(like)

@@ -1,5 +1,6 @@
 """The solver that needs no tuning, and the front door to it."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ from pdlops import _checks
 from pdlops._arrays import Array
 from pdlops.solvers.halpern import HalpernIteration
 from pdlops.solvers.iteration import Iteration
+from pdlops.solvers.l1 import l1_method
 from pdlops.solvers.loop import PrimalDualSolver
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
@@ -42,6 +44,8 @@ class RestartedPDHG(PrimalDualSolver):
         niter: int = _DEFAULT_NITER,
         x0: Array | None = None,
         v0: Array | Result | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: float = 60.0,
         check_adjoint: bool = True,
         show: bool = False,
     ) -> Array:
@@ -50,10 +54,20 @@ class RestartedPDHG(PrimalDualSolver):
         problem = self._pose(y, reg, smooth, fidelity, delta, noise_std, check_adjoint)
         if tol is None:
             tol = _DOUBLE_TOL if problem.rounding < 1e-10 else _SINGLE_TOL
-        return self._begin(self._method(problem, *problem.start(x0, v0), tol), niter, show)
+        iteration = self._method(problem, *problem.start(x0, v0), tol)
+        return self._begin(iteration, niter, None, checkpoint, checkpoint_every, show)
 
     def _method(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> Iteration:
         return HalpernIteration(problem, x, duals, tol)
+
+
+class _Automatic(RestartedPDHG):
+    """Restarted PDHG, after a quicker method for the problems that have one."""
+
+    _name = "solve"
+
+    def _method(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> Iteration:
+        return (l1_method(problem) or HalpernIteration)(problem, x, duals, tol)
 
 
 def solve(
@@ -69,6 +83,8 @@ def solve(
     niter: int = _DEFAULT_NITER,
     x0: Array | None = None,
     v0: Array | Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
     check_adjoint: bool = True,
     callbacks: Sequence[Any] | None = None,
     show: bool = False,
@@ -78,6 +94,9 @@ def solve(
     The status is "converged" only when the relative violation of the constraint, duality gap and
     optimality residuals are all within ``tol``. Otherwise the best iterate found is returned, with
     a `ConvergenceWarning`; that holds after Ctrl-C too. Units do not matter.
+
+    The method is `RestartedPDHG`. For a plain l1 norm a quicker one goes first (active sets on a
+    stored matrix, else projected gradients), and its answer stands only if the gap confirms it.
 
     Parameters
     ----------
@@ -107,6 +126,11 @@ def solve(
         Primal start, flat or shaped like ``Op.dims``.
     v0 : array or Result, optional
         Dual start. An earlier result also supplies the duals of a split regularizer.
+    checkpoint : path, optional
+        File that the whole state is saved to, at intervals, on Ctrl-C and at the end. If it exists
+        the run goes on from it, and ``niter`` counts the steps of both runs.
+    checkpoint_every : float
+        Seconds between saves.
     check_adjoint : bool
         Whether to dot-test the operators first, which takes four products.
     callbacks : list of pylops.optimization.callback.Callbacks, optional
@@ -128,4 +152,4 @@ def solve(
     (True, array([2., 0.]))
     """
     options = dict(locals())
-    return RestartedPDHG(options.pop("Op"), options.pop("callbacks")).solve(**options)
+    return _Automatic(options.pop("Op"), options.pop("callbacks")).solve(**options)

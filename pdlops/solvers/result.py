@@ -17,7 +17,7 @@ class Result:
     v: Array
     """The dual iterate of the fidelity, shaped like ``Op.dimsd``."""
     x_avg: Array
-    """The mean of the primal iterates from step 1 on. `solve` averages as it goes: there it is x."""
+    """The mean of the primal iterates from step 1 on; for `solve`, whose x is an average, x."""
     v_avg: Array
     """The same for the dual iterates."""
     status: Status
@@ -39,7 +39,7 @@ class Result:
     delta_method: str | None
     """Where delta came from: "given", "noise_std", "range", "differences" or "held_out"."""
     tau: float
-    """The primal step size; the first one where steps shrink, the last where they adapt."""
+    """The primal step size; the first one where steps shrink, the last where they adapt, or NaN."""
     sigma: float | Array
     """The dual step size of the fidelity, likewise."""
     history: dict[str, NDArray]

@@ -24,8 +24,11 @@ class Watcher:
         self.iteration = iteration
 
     def safe_steps(self) -> int:
-        """Return how many steps may pass before `done` must be asked again."""
+        """Return how many steps may pass before the rule must look again."""
         return sys.maxsize
+
+    def observe(self) -> None:
+        """Take note of the step just made."""
 
     def done(self) -> bool:
         return False
@@ -196,7 +199,7 @@ class _CrossValidation(Watcher):
     def safe_steps(self) -> int:
         return 1
 
-    def done(self) -> bool:
+    def observe(self) -> None:
         squares, weights = 0.0, self.iteration.problem.data.functional.weights
         for copy, mask in zip(self.copies, self.masks, strict=True):
             copy.step()
@@ -206,9 +209,8 @@ class _CrossValidation(Watcher):
         # While x has not left its start the error ties, and patience must not run out.
         if self.errors[-1] <= self.best_error * (1 + 1e-12):
             self.best, self.best_error = tuple(self.iteration.iterates()), self.errors[-1]
-        return self._out_of_patience()
 
-    def _out_of_patience(self) -> bool:
+    def done(self) -> bool:
         return self.iteration.count >= self.rule.patience * self.best[0] + 100
 
     def choice(self) -> Answer:
@@ -219,7 +221,7 @@ class _CrossValidation(Watcher):
 
     def explain(self) -> str:
         name = "x_avg" if self.rule.averaged else "x"
-        ending = "." if self._out_of_patience() else " so far; raise niter to be sure."
+        ending = "." if self.done() else " so far; raise niter to be sure."
         return f"{name} is from step {self.best[0]}, which predicts held-out data best{ending}"
 
 
