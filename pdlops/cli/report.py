@@ -69,7 +69,9 @@ def summary(report: dict[str, Any], folder: Path) -> str:
     invalid = cube["rows"] * cube["cols"] - cube["valid_pixels"]
     scene = f"{cube['rows']} x {cube['cols']} pixels" + (f" ({invalid} no-data)" if invalid else "")
     scene += f", {cube['bands'] - len(cube['unused_bands'])} of {cube['bands']} bands used"
-    shares = zip(report["names"], report["mean_abundances"], strict=True)
+    shares = list(zip(report["names"], report["mean_abundances"], strict=True))
+    if len(shares) > _LISTED_CLASSES:
+        shares.sort(key=lambda share: -(share[1] or 0))
     classes = [f"{name} {100 * (mean or 0):.0f} %" for name, mean in shares]
     if len(classes) > _LISTED_CLASSES:
         classes[_LISTED_CLASSES:] = [f"and {len(classes) - _LISTED_CLASSES} more"]

@@ -156,6 +156,9 @@ class Cube:
 
     def _read(self, rows: slice) -> np.ndarray:
         stored = np.asarray(self._stored[rows])
+        if stored.strides[0] < stored.strides[2] and stored.strides[0] < stored.strides[1]:
+            # MATLAB's order scatters a block over the whole file: gather it in one sweep first.
+            stored = stored.copy(order="K")
         return stored if self.good_bands.all() else stored[:, :, self.good_bands]
 
     def _valid_in(self, stored: np.ndarray) -> np.ndarray:

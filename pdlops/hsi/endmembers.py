@@ -129,7 +129,7 @@ def joined(parts: Sequence[Endmembers]) -> Endmembers:
     for part, (source, source_fwhm) in zip(parts, grids, strict=True):
         if source is not None and target is not None and not np.array_equal(source, target):
             matrices.append(resample(part.matrix, source, source_fwhm, target, target_fwhm))
-            notes.append(f"Resampled {part.names[0]} to the bands of {parts[finest].names[0]}.")
+            notes.append(f"Resampled one file's {len(source)} bands to another's {bands}.")
         elif len(part.matrix) == bands:
             matrices.append(part.matrix)
         else:
@@ -161,17 +161,17 @@ def match(
     matrix = _on_bands_of(cube, ends, notes)
     known = np.isfinite(matrix) & cube.good_bands[:, None]
     usable, good = known.all(axis=1), int(cube.good_bands.sum())
+    counts = known.sum(axis=0)
+    poorest = f"{ends.names[counts.argmin()]!r} has values at {counts.min()}"
     if usable.sum() < min(2, good):
-        poorest = int(known.sum(axis=0).argmin())
         raise ValueError(
-            f"the endmembers have values at only {usable.sum()} of the cube's {good} good bands "
-            f"({ends.names[poorest]!r} at {known[:, poorest].sum()}); use spectra that cover "
-            "the cube's wavelengths"
+            f"the endmembers share only {usable.sum()} of the cube's {good} good bands "
+            f"({poorest}); use spectra that cover the cube's wavelengths"
         )
     if usable.sum() < good:
-        notes.append(
-            f"Left out {good - usable.sum()} of {good} good bands where an endmember has no value."
-        )
+        left_out = f"Left out {good - usable.sum()} of {good} good bands"
+        culprit = f" ({poorest})" if counts.min() < counts.max() else ""
+        notes.append(f"{left_out} where an endmember has no value{culprit}.")
     cube = cube.with_bands(usable)
     matched = Endmembers(
         matrix[usable],

@@ -30,6 +30,7 @@ class LazyArray(NDArrayOperatorsMixin):
     ) -> None:
         self.shape = shape
         self.ndim = len(shape)
+        self.size = prod(shape)
         self.dtype = np.dtype(dtype)
         self._read = read
 

@@ -8,6 +8,7 @@ _SAMPLED_ROWS = 16
 # Shade and illumination change brightness a few times; the smallest slip of units, per cent
 # against fractions, changes it a hundred times.
 _SUSPECT, _WRONG = 2.0, 15.0
+_MIXED = 500.0  # snow is about a hundred times brighter than water
 
 
 def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
@@ -25,6 +26,11 @@ def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
     too_bright = spectra.min() / max(np.quantile(pixels, 0.99), np.finfo(float).tiny)
     outside = max(too_dark, too_bright)
     if outside < _SUSPECT:
+        if spectra.max() > _MIXED * spectra.min():
+            return [
+                f"The endmembers may not share one scale: their averages run from "
+                f"{spectra.min():.3g} to {spectra.max():.3g}."
+            ]
         return []
     pixel, spectrum = np.median(pixels), np.median(spectra)
     ratio = max(pixel / spectrum, 1e-300)
@@ -34,8 +40,9 @@ def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
     rough, factor = float(f"{ratio:.1g}"), 10.0 ** np.round(np.log10(ratio))
     raise ValueError(
         f"the endmembers are on another scale than the cube: {levels}, as with reflectance "
-        f"against scaled counts; give the exact factor between their units (roughly {rough:g}), "
-        f"as in --endmember-scale {factor:g} (in Python, ends.scaled({factor:g}))"
+        f"against scaled counts; the ratio is roughly {rough:g}, so pass --endmember-scale "
+        f"{factor:g} if their units differ by that, or else the exact factor (in Python, "
+        "ends.scaled(factor))"
     )
 
 

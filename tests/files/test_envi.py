@@ -87,8 +87,10 @@ Wavelength =
 
 
 @pytest.mark.parametrize("dtype", ["<u2", ">u2", "<f4", ">f4"])
-def test_a_missing_byte_order_is_read_from_the_values(tmp_path, dtype):
-    values = (500 + 30 * np.random.default_rng(0).random((4, 5, 6))).astype(dtype)
+@pytest.mark.parametrize("digits", [0, 6])
+def test_a_missing_byte_order_is_read_from_the_values(tmp_path, dtype, digits):
+    values = np.random.default_rng(0).uniform(1, 90, (4, 5, 6)).round(digits).astype(dtype)
+    values[2] = 0
     cube = hsi.load_cube(write_envi(tmp_path, values, {"byte order": None}))
     assert_array_equal(cube.data, values)
     assert "no byte order" in cube.notes[0]

@@ -75,7 +75,7 @@ def test_a_plain_matrix_may_cover_all_bands_or_the_good_ones():
         (spectra(NM).T, "transpose"),
         (spectra(NM[1:]), "44 bands but the cube has 45"),
         (hsi.Endmembers(spectra(NM), wavelengths=NM + 2000), "do not overlap"),
-        (spectra(NM) * [1, np.nan], "'Endmember 2' at 0"),
+        (spectra(NM) * [1, np.nan], "'Endmember 2' has values at 0"),
         (spectra(NM) * 1e4, "another scale.*--endmember-scale 0.0001"),
         (spectra(NM) * [100, 5], "another scale"),
         (spectra(NM) / 100, "another scale.*--endmember-scale 100"),
@@ -91,6 +91,10 @@ def test_endmembers_that_do_not_fit(ends, message):
 def test_the_scale_check_ignores_shade_and_common_units(unit):
     shaded = np.c_[spectra(NM), np.zeros(len(NM))]
     assert match(scene().data * unit, shaded * unit)[2] == []
+
+
+def test_endmembers_on_two_scales_are_noted():
+    assert "share one scale" in match(scene(), spectra(NM) * [1, 1e4])[2][0]
 
 
 def test_a_lone_valid_pixel_is_found_and_none_is_an_error():

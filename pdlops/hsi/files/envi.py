@@ -100,7 +100,7 @@ def _mapped(header: Header, data: Path, notes: list[str]) -> np.ndarray:
             stored = readers[interleave](parameters, layout).open_memmap(interleave="bip")
     if itemsize > 1 and header.number("byte order") is None:
         swapped = stored.view(stored.dtype.newbyteorder())
-        big = _roughness(swapped) < 0.5 * _roughness(stored)
+        big = _oddness(swapped) < 0.5 * _oddness(stored)
         stored = swapped if big else stored
         order = "big" if big else "little"
         notes.append(f"The header gives no byte order; the values read as {order}-endian.")
@@ -116,11 +116,14 @@ def _unpacked(data: Path, folder: Path) -> Path:
     return folder / data.name
 
 
-def _roughness(stored: np.ndarray) -> float:
-    """The mean step between neighbouring values' bit patterns, large in the wrong byte order."""
-    line = np.ascontiguousarray(stored[len(stored) // 2])
-    bits = line.view(line.dtype.str.replace("f", "i")).astype(float)
-    return float(np.abs(np.diff(bits.ravel())).sum())
+def _oddness(stored: np.ndarray) -> float:
+    """A measure that the wrong byte order raises: wild exponents, or leaps between integers."""
+    sample = np.ravel(stored[:: max(1, len(stored) // 4), :: max(1, stored.shape[1] // 64)])
+    with np.errstate(invalid="ignore"):
+        values = sample.astype(float)
+    if sample.dtype.kind == "f":
+        return float(np.sum((values != 0) & ~((np.abs(values) > 1e-15) & (np.abs(values) < 1e15))))
+    return float(np.abs(np.diff(values)).sum())
 
 
 def _band_options(header: Header, bands: int, notes: list[str]) -> dict[str, Any]:
