@@ -1,0 +1,42 @@
+"""The value of R + G in a problem that the solvers have split up."""
+
+import math
+
+from pdlops._arrays import Array, epsilon, norm
+from pdlops.functionals.base import Functional
+from pdlops.solvers.certificate import value
+from pdlops.solvers.problem import Problem
+
+
+def regularizer(problem: Problem, x: Array) -> float:
+    """Return R(x), which is infinite if x breaks a constraint by more than rounding explains."""
+    result = _extended(problem.primal, x)
+    for block in problem.blocks[1:]:
+        result += _extended(block.functional, block.image(x))
+    return result
+
+
+def smooth_part(problem: Problem, x: Array) -> float:
+    """Return G(x)."""
+    return sum(value(term.functional, term.image(x)) for term in problem.smooth)
+
+
+def objective(problem: Problem, x: Array) -> float:
+    """Return R(x) + G(x)."""
+    return regularizer(problem, x) + smooth_part(problem, x)
+
+
+def require_values(problem: Problem) -> None:
+    """Refuse a term that has a prox or a gradient but cannot be evaluated."""
+    for term in (problem.primal, *(b.functional for b in problem.blocks[1:] + problem.smooth)):
+        if not (term.indicator or term._defines("__call__")):
+            raise TypeError(
+                f"{term!r} has no value, which Bregman distances need; give it a __call__(x)."
+            )
+
+
+def _extended(functional: Functional, x: Array) -> float:
+    # The mean of many feasible iterates is feasible only up to the rounding of their sum.
+    if functional._restricts() and functional._violation(x, norm(x)) > math.sqrt(epsilon(x)):
+        return math.inf
+    return value(functional, x)
