@@ -112,6 +112,7 @@ def unmix(
         noise = problem.noise_variances() if automatic else None
         if entropic:
             bound, used = _entropic_delta(problem, noise, show), options.alpha
+            problem.finish()
             step = 0.5 / scene.peak**2 if sigma is None else sigma
             run = EntropicIteration(
                 cube, ends.matrix, sigma=step, tau=tau, delta=bound, alpha=used, scene=scene
@@ -119,7 +120,7 @@ def unmix(
             abundances, verdict = _run_entropic(run, options.niter, show)
         else:
             solution = _solve(problem, noise, options.niter, show)
-            abundances, verdict = problem.abundances(), judge(solution, options)
+            abundances, verdict = problem.finish(), judge(solution, options)
         squares = scene.squared_residuals(abundances)
 
     residual = math.sqrt(squares.sum())

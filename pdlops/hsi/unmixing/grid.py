@@ -58,7 +58,7 @@ class Grid:
         around = inside[:-2, 1:-1] + inside[2:, 1:-1] + inside[1:-1, :-2] + inside[1:-1, 2:]
         self.degree = np.full(inside.shape, -1, np.int8)
         self.degree[1:-1, 1:-1][scene.valid] = around[scene.valid]
-        self.u, self.linear = np.zeros((2, rows + 2, cols + 2, m))
+        self.u, self.linear = (np.zeros((rows + 2, cols + 2, m)) for _ in range(2))
         np.matmul(scene.coords, centred / self.unit, out=self.linear[1:-1, 1:-1, :n])
         self.linear[1:-1, 1:-1, :n] -= centre @ centred / self.unit
         self.linear[self.degree < 0] = 0.0
@@ -115,10 +115,9 @@ class Grid:
         return float(sums[:, 0].sum()) / self.unit, float(sums[:, 1].sum())
 
     def fit_pixels(self) -> None:
-        """Set each pixel to its own best fit."""
-        self.u[:] = 0.0
+        """From u = 0, set each pixel to its own best fit."""
         if self.simplex:
-            self.abundances[self.scene.valid] = self._vertex
+            self.abundances[:, :, 0] = self.scene.valid
         # The second sweep mends the rounding errors of the first.
         for _ in range(2):
             self.sweep(self.linear, 0.0, self.exact)
@@ -129,53 +128,7 @@ class Grid:
         for group in self._duplicates:
             self.u[:, :, group] = self.u[:, :, group].mean(axis=2, keepdims=True)
 
-    def best_constants(self) -> np.ndarray:
-        """The best constant for each connected region; row 0 belongs to the invalid pixels."""
-        start = np.zeros_like(self._region_means)
-        start[1:, : self.n] = self._vertex * self.simplex
-        for _ in range(2):
-            start = self._fit_list(start, self._region_means)
-        return start
-
-    def fill_regions(self, constants: np.ndarray) -> None:
-        """Set u to a constant in each region."""
-        self.u[:] = 0.0
-        sweep_kernel.shift(self._labels, self.u, constants)
-
-    def shift_regions(self) -> None:
-        """Add to each region the best constant, which sweeps are slowest to find.
-
-        It changes no difference between neighbours, so only the misfit decides.
-        """
-        means, least = self._pooled(self.u)
-        linear = self._region_means + (least - means)[:, : self.n] @ self.hessian
-        sweep_kernel.shift(self._labels, self.u, self._fit_list(least, linear) - least)
-
-    @property
-    def _vertex(self) -> np.ndarray:
-        return np.eye(1, self.n)[0]
-
-    @cached_property
-    def _labels(self) -> np.ndarray:
-        from scipy import ndimage
-
-        return np.asarray(ndimage.label(self.degree >= 0, output=np.int32)[0])
-
-    @cached_property
-    def _region_sizes(self) -> np.ndarray:
-        return np.bincount(self._labels.ravel())[:, None]
-
-    @cached_property
-    def _region_means(self) -> np.ndarray:
-        return self._pooled(self.linear)[0]
-
-    def _pooled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = np.zeros((len(self._region_sizes), values.shape[2]))
-        least = np.full_like(sums, np.inf)
-        sweep_kernel.pool(self._labels, values, sums, least)
-        return sums / self._region_sizes, least
-
-    def _fit_list(self, start: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    def fit_list(self, start: np.ndarray, linear: np.ndarray) -> np.ndarray:
         """Solve the uncoupled problems in rows 1 onward, as a scene of one row."""
         u, linear = (np.pad(rows[None], ((1, 1), (0, 1), (0, 0))) for rows in (start, linear))
         schedule = np.array([[1, RED], [1, BLACK]], np.intp)

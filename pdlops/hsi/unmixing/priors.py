@@ -8,6 +8,7 @@ import numpy as np
 
 from pdlops.hsi.unmixing import tv_kernel
 from pdlops.hsi.unmixing.grid import Grid
+from pdlops.hsi.unmixing.regions import Regions
 from pdlops.hsi.unmixing.threads import run_together
 from pdlops.hsi.unmixing.weight import Feedback, Secant, Target
 
@@ -51,9 +52,9 @@ class SmoothFit:
     order = 2
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self._damping = grid, 0.03
+        self.grid, self._regions, self._damping = grid, Regions(grid), 0.03
         self._least_damping = (math.pi / max(grid.degree.shape)) ** 2 / 8
-        self.weight, self._sweeps = 0.0, 0
+        self.weight, self._sweeps, self._first_gap = 0.0, 0, math.nan
 
     def set_weight(self, weight: float) -> None:
         if weight != self.weight:
@@ -68,7 +69,7 @@ class SmoothFit:
         for _ in range(count):
             self.grid.sweep(self.grid.linear, self.weight, self._metric)
         if self.grid.curvatures[0] < self.weight * self._damping:
-            self.grid.shift_regions()
+            self._regions.shift()
         self._sweeps += count
         return count
 
@@ -110,6 +111,7 @@ class TotalVariationFit:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.weight, self._coupling = grid, 0.0, 0.0
+        self._regions = Regions(grid)
         self._field = np.zeros((2, *grid.u.shape))
         self._linear = np.zeros_like(grid.u)
         self._above = np.zeros((len(grid.bands), *grid.u.shape[1:]))
@@ -134,7 +136,7 @@ class TotalVariationFit:
             self._set_linear(2.0, -1.0)
             self.grid.sweep(self._linear, coupling, self._metric)
         if self.grid.curvatures[0] < coupling:
-            self.grid.shift_regions()
+            self._regions.shift()
         self._steps += count
         return count
 

@@ -11,6 +11,7 @@ from pdlops.hsi.unmixing.morozov import EPSILON, Outcome, solve_constrained, sol
 from pdlops.hsi.unmixing.noise import band_variances
 from pdlops.hsi.unmixing.options import Options
 from pdlops.hsi.unmixing.priors import PRIORS
+from pdlops.hsi.unmixing.regions import Regions
 from pdlops.hsi.unmixing.scene import Scene
 from pdlops.hsi.unmixing.weight import Target
 
@@ -42,10 +43,12 @@ class Problem:
         """``||E u - y||`` for the present abundances."""
         return self._residual(self.grid.measure()[0])
 
-    def abundances(self) -> np.ndarray:
-        """A copy of the present abundances, with NaN at invalid pixels."""
+    def finish(self) -> np.ndarray:
+        """Free the grid, and return the abundances with NaN at invalid pixels."""
         self.grid.share_duplicates()
-        abundances = self.grid.abundances.copy()
+        padded = self.grid.abundances
+        del self.grid
+        abundances = padded.copy()
         abundances[~self.scene.valid] = np.nan
         return abundances
 
@@ -84,12 +87,12 @@ class Problem:
         bound = (delta**2 - self._outside) / grid.unit
         if bound <= self._floor_misfit + 2 * rounding:
             return self.solve_at_floor()
-        start = grid.u.copy()
-        flat = self._flatten()
+        regions = Regions(grid)
+        constants = regions.best_constants()
+        flat = regions.misfit(constants)
         if flat <= bound + rounding:
+            regions.fill(constants)
             return Solution(Outcome(True, 0, 0.0), "flat")
-        grid.u[:] = start
-        del start
         target = Target(self._floor_misfit, bound, flat, rounding)
         fit = PRIORS[self.options.prior](grid)
         return Solution(solve_constrained(fit, target, self.options.tol, most, bar), "smoothed")
@@ -109,10 +112,6 @@ class Problem:
         fit.set_weight(weight)
         outcome = solve_penalised(fit, self._floor_misfit, self.options.tol, most, bar)
         return Solution(outcome, "smoothed")
-
-    def _flatten(self) -> float:
-        self.grid.fill_regions(self.grid.best_constants())
-        return self.grid.measure()[0]
 
     def _residual(self, misfit: float) -> float:
         return math.sqrt(self._outside + misfit * self.grid.unit)
