@@ -28,6 +28,13 @@ def add_parser(subparsers: Any) -> None:
         help="random problems behind the medians of the sparse table (default: 20)",
     )
     parser.add_argument(
+        "--noise",
+        type=float,
+        default=0.01,
+        metavar="SHARE",
+        help="the norm of the noise over that of the data, for unmixing (default: 0.01)",
+    )
+    parser.add_argument(
         "--download",
         action="store_true",
         help="fetch the Pavia University scene (35 MB) for unmixing if it is not at hand",
@@ -40,6 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Run the experiments. Each one's files appear when it ends, whatever becomes of the next."""
     if arguments.seeds < 1:
         raise ValueError(f"--seeds must be 1 or more, but is {arguments.seeds}")
+    if not 0 < arguments.noise <= 1:
+        raise ValueError(f"--noise must be above 0 and at most 1, but is {arguments.noise:g}")
     names = [arguments.experiment] if arguments.experiment else _EXPERIMENTS
     with ExitStack() as unfinished:
         # All are staged first, so that a file in the way stops the command before any work.
@@ -69,10 +78,11 @@ def _inputs(name: str, protocol: Any, arguments: argparse.Namespace) -> tuple[An
     from pdlops import datasets
 
     try:
-        return protocol, datasets.pavia_university(download=arguments.download)
+        scene = datasets.pavia_university(download=arguments.download)
     except FileNotFoundError as error:
         kept = "" if arguments.experiment else "the other experiments are written, but "
         raise FileNotFoundError(
             f"{kept}unmixing has no data; fetch it with `pdlops reproduce unmixing --download -o "
             f"{arguments.output}`. In detail: {error}"
         ) from None
+    return replace(protocol, noise=arguments.noise), scene

@@ -72,6 +72,7 @@ def run(protocol: Protocol, *, show: bool = False) -> Report:
                 )
             bar.update()
 
+    # The accelerated solver ran last, so the result and the history are its.
     signal = {"index": np.arange(source.x.size), "truth": source.x, "reconstruction": result.x}
     progress = {"step": steps, "error": history["x_error"], "residual": result.history["residual"]}
     bounds = {

@@ -183,7 +183,8 @@ def _follow(
 
 def _pixels(images: dict[str, np.ndarray]) -> Table:
     rows, cols = np.indices(next(iter(images.values())).shape)
-    return {key: image.ravel() for key, image in {"row": rows, "column": cols, **images}.items()}
+    columns: Table = {"row": rows, "column": cols, **images}
+    return {key: image.ravel() for key, image in columns.items()}
 
 
 def _summary(

@@ -2,15 +2,17 @@
 
 import textwrap
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from pdlops.experiments.problem import CONSTRAINTS
 from pdlops.experiments.report import Table, panels, select
 from pdlops.plot.curves import COLOURS, convergence
-from pdlops.plot.maps import abundance_map, false_colour
+from pdlops.plot.maps import abundance_map
 
 _DASHES = {"averaged": "-", "current": "--"}
 
@@ -18,10 +20,14 @@ _DASHES = {"averaged": "-", "current": "--"}
 def data(clean: np.ndarray, noisy: np.ndarray, bands: list[int], credit: str) -> Figure:
     """Draw the clean and the noisy data in false colour."""
     figure, axes = panels(1, 2)
-    figure.set_size_inches(7.0, 1.0 + 3.3 * clean.shape[0] / clean.shape[1])
+    figure.set_size_inches(7.0, 1.5 + 3.1 * clean.shape[0] / clean.shape[1])
     titles = "Clean data $f$", r"Noisy data $f^\delta$"
+    # One stretch for both pictures and all three bands, so that they can be compared.
+    white = np.percentile(clean[:, :, bands], 97)
     for ax, cube, title in zip(axes, (clean, noisy), titles, strict=True):
-        false_colour(cube, bands=bands, ax=ax).set_title(title, parse_math=True)
+        ax.imshow(np.clip(cube[:, :, bands] / white, 0, 1))
+        ax.set(title=title, xlabel="Column", ylabel="Row")
+        ax.label_outer()
     figure.suptitle("Bands {}, {} and {} as red, green and blue".format(*bands))
     return _credited(figure, credit)
 
@@ -59,9 +65,14 @@ def curves(table: Table, delta: float, credit: str) -> Figure:
     for ax, (key, (title, ylabel)) in zip(axes, shown.items(), strict=True):
         for ((constraint, alpha), colour), iterate in product(cases.items(), _DASHES):
             part = select(table, constraint=constraint, alpha=alpha, iterate=iterate)
-            style = {"color": colour, "linestyle": _DASHES[iterate], "linewidth": 1.3}
+            style: dict[str, Any] = {"color": colour, "linestyle": _DASHES[iterate], "lw": 1.3}
             convergence(part[key], steps=part["step"], ylabel=ylabel, ax=ax, **style)
         ax.set_title(title)
+    for ax in axes[:2]:
+        ax.set(yscale="linear", ylim=(0, None))
+    axes[2].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes[2].yaxis.set_major_formatter("{x:g}")
+    axes[2].yaxis.set_minor_formatter(NullFormatter())
     handles = [Line2D([], [], color=colour, label=_label(*case)) for case, colour in cases.items()]
     handles += [Line2D([], [], color="black", ls=ls, label=name) for name, ls in _DASHES.items()]
     handles.append(axes[2].axhline(delta, color="0.3", ls=":", label=r"noise level $\delta$"))
@@ -74,6 +85,6 @@ def _label(constraint: str, alpha: int) -> str:
 
 
 def _credited(figure: Figure, credit: str) -> Figure:
-    text = textwrap.fill(credit, int(figure.get_figwidth() * 15))
+    text = textwrap.fill(credit, int(figure.get_figwidth() * 14))
     figure.supxlabel(text, fontsize="small", parse_math=False)
     return figure

@@ -22,7 +22,7 @@ class _PreciseProblem(Problem):
 
 def at_start(solver: Any, source: Source, kind: type) -> Distances:
     """Check that the theorems cover the run which ``solver`` is about to make."""
-    if not isinstance(solver, kind):
+    if not issubclass(type(solver), kind):
         raise TypeError(
             f"These bounds are for pdlops.{kind.__name__}, but solver is a "
             f"{type(solver).__name__}. Make it with {kind.__name__}(Op) and call its setup."
