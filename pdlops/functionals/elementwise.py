@@ -18,10 +18,7 @@ def soft_threshold(x: Array, threshold: float | Array) -> Array:
 
 def clip_magnitude(x: Array, bound: float | Array) -> Array:
     """Limit magnitudes to ``bound``, keeping signs and phases."""
-    xp = namespace(x)
-    if not is_complex(x):
-        return xp.minimum(xp.maximum(x, -bound), bound)
-    return x * shrinkage(abs(x), bound)
+    return x * shrinkage(abs(x), bound) if is_complex(x) else x.clip(-bound, bound)
 
 
 def shrinkage(size: Array, bound: float | Array) -> Array:
@@ -55,7 +52,10 @@ class Elementwise(Functional):
 
     def __call__(self, x: Array) -> float:
         x = namespace(x).asarray(x) if isinstance(x, list | tuple) else x
-        value = total(self._values(x))
+        if isinstance(self._weight, float) and not self._curved:
+            value = self._weight * total(abs(x))
+        else:
+            value = total(self._values(x))
         if self.real_only:
             value += indicator_value(self._violation(x, 0.0), x)
         return value

@@ -39,9 +39,13 @@ class CertifiedIteration(Iteration):
     def verdict_on_resume(self) -> Status | None:
         return Status.CONVERGED if worst(self.best_errors) <= self.tol else None
 
-    def answer(self) -> Answer:
+    def answer(self, status: Status) -> Answer:
         step, x, duals, residual = self.best
         gap = Certificate(*self.best_errors).gap
+        if status == Status.STOPPED and step != self.count:
+            # A callback has judged the last point by its own standard.
+            step, x, duals, residual = self.count, self.x, self.duals, self.residuals[-1]
+            gap = math.nan
         return Answer(step, x + 0, [v + 0 for v in duals], x + 0, duals[0] + 0, residual, gap)
 
     def history(self) -> dict[str, NDArray]:
@@ -50,6 +54,8 @@ class CertifiedIteration(Iteration):
         return {**super().history(), "checked_at": steps.astype(int), **named}
 
     def explain(self, status: Status) -> str:
+        if status == Status.STOPPED:
+            return ""
         errors = Certificate(*self.best_errors)
         report = (
             f"Relative infeasibility {errors.infeasibility:.1e}, gap {errors.gap:.1e} and "

@@ -2,7 +2,7 @@
 
 Format 1 is a NumPy .npz archive without pickles. Its entry "header" is JSON text with the keys
 "format", "version", "problem" (a digest of each part of the problem), "method" (the iteration that
-was running) and "state", in which {"array": name} stands for another entry.
+was running) and "state", in which {"array": name, ...} stands for another entry.
 """
 
 import hashlib
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pylops.utils.backend import to_numpy
 
 from pdlops import _checks
 from pdlops._arrays import Array, inner, namespace, norm, random_like, total
@@ -25,6 +26,7 @@ from pdlops.solvers.problem import Block
 from pdlops.solvers.stopping import Watcher
 
 _FORMAT, _VERSION = "pdlops checkpoint", 1
+_UNREADABLE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "The file is unchanged; delete it or choose another path to start afresh."
 
 
@@ -69,12 +71,12 @@ class Checkpoint:
                     f"The checkpoint {self.path} is of another problem: its {part} differs. "
                     + _REMEDY
                 )
-        if header["method"] != iteration.name:
-            iteration = iteration.successor()
         try:
+            while header["method"] != iteration.name:
+                iteration = iteration.successor()
             _decode(header["state"], [iteration, watcher], arrays, namespace(iteration.x))
-        except (KeyError, TypeError, IndexError) as error:
-            raise self._damaged(f"{error} is missing or malformed") from error
+        except (KeyError, TypeError, AttributeError, NotImplementedError) as error:
+            raise self._damaged(f"its state does not fit the method ({error!r})") from error
         return iteration
 
     def _read(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -91,9 +93,7 @@ class Checkpoint:
                 dict(header["problem"]), header["method"], header["state"]
         except KeyError as error:
             raise self._damaged(f"it has no entry {error}") from error
-        except (ValueError, TypeError, EOFError, RuntimeError, OSError) as error:
-            raise self._damaged(str(error)) from error
-        except (zipfile.BadZipFile, zlib.error) as error:
+        except _UNREADABLE as error:
             raise self._damaged(str(error)) from error
         if header["version"] != _VERSION:
             raise ValueError(
@@ -116,8 +116,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     name = f"array{len(arrays)}"
-    arrays[name] = value.get() if namespace(value).__name__ == "cupy" else np.asarray(value)
-    return {"array": name}
+    array = arrays[name] = np.asarray(to_numpy(value))
+    return {"array": name, "layout": [array.dtype.str, list(array.shape)]}
 
 
 def _decode(stored: Any, current: Any, arrays: dict[str, Any], xp: Any) -> Any:
@@ -128,7 +128,10 @@ def _decode(stored: Any, current: Any, arrays: dict[str, Any], xp: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
     if "array" in stored:
-        return xp.asarray(arrays[stored["array"]])
+        array = arrays[stored["array"]]
+        if [array.dtype.str, list(array.shape)] != stored["layout"]:
+            raise TypeError(f"{stored['array']} has the wrong type or shape")
+        return xp.asarray(array)
     for name in current.saved:
         setattr(current, name, _decode(stored["object"][name], getattr(current, name), arrays, xp))
     return current
@@ -140,7 +143,7 @@ def _identify(iteration: Iteration, stop: Any) -> dict[str, list[Any]]:
     Numbers are compared to rounding, so that a checkpoint survives a change of machine.
     """
     problem = iteration.problem
-    y = problem.y.get() if namespace(problem.y).__name__ == "cupy" else np.asarray(problem.y)
+    y = np.asarray(to_numpy(problem.y))
     size = problem.data_norm or 1.0
     probe = random_like(problem.domain, seed=5)
     image = problem.data.map.forward(probe)
@@ -166,7 +169,7 @@ def _identify(iteration: Iteration, stop: Any) -> dict[str, list[Any]]:
 
 
 def _sketch(x: Array) -> list[float]:
-    """Return the norm, and a second length that also depends on the direction."""
+    """Return the norm, and two numbers of its size that depend on the direction and sign."""
     size, mask = norm(x), random_like(x, seed=7).real > 0
     return [size, inner(x, x * mask) ** 0.5, size + total(x.real * mask) / x.size**0.5 / 2]
 

@@ -106,7 +106,8 @@ class ProjectedDescent(Search):
         descent = inner(gradient, move) - inner(move, move / reach) / 2
         self.hopeless = descent < distance**2 / 2
         # The proof comes early; keep going until the residual is close to the smallest.
-        self.hopeless &= norm(self.ahead - self.x) <= 1e-4 * distance
+        settled = max(1e-4 * distance, 1e-6 * norm(images[0]) / self.problem.norms[0])
+        self.hopeless &= norm(self.ahead - self.x) <= settled
 
 
 def search_for(problem: Problem, x: Array, tol: float, length: float) -> Search | None:

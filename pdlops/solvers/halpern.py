@@ -28,7 +28,7 @@ class HalpernIteration(CertifiedIteration):
     saved = (
         *CertifiedIteration.saved,
         *("point", "anchor", "weights", "cycle", "first_move", "last_move"),
-        *("next_doubt", "last_violation", "search"),
+        *("next_doubt", "search"),
     )
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
@@ -38,7 +38,7 @@ class HalpernIteration(CertifiedIteration):
         self.tau, (self.sigma, *_), _ = step_sizes(problem, self.weights)
         self.first_move = self.last_move = math.inf
         self.search = search_for(problem, problem.primal.project(x), tol, self.scales.x)
-        self.next_doubt, self.last_violation = 50, math.inf
+        self.next_doubt = 50
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
@@ -117,13 +117,13 @@ class HalpernIteration(CertifiedIteration):
         if self.search is not None and not self.verdict:
             self.search.feasible |= errors.infeasibility <= self.tol
             if self.count >= self.next_doubt:
-                self._doubt_feasibility(self.search, errors.infeasibility)
+                self._doubt_feasibility(self.search)
         return lag
 
-    def _doubt_feasibility(self, search: Search, violation: float) -> None:
-        """Spend some products on the search; many if the violation has stopped shrinking."""
-        search.advance(self.count // (1 if violation > self.last_violation / 2 else 8))
-        self.next_doubt, self.last_violation = 2 * self.count, violation
+    def _doubt_feasibility(self, search: Search) -> None:
+        """Give the search its turn, which in a long run is a quarter of the steps."""
+        search.advance(max(min(self.count, 500), self.count // 8))
+        self.next_doubt = 2 * self.count
         if search.hopeless:
             images = self.problem.images(search.x)
             violation = infeasibility(self.problem, images, self.scales.x)

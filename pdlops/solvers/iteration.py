@@ -74,7 +74,7 @@ class Iteration:
         """Return the verdict that a state just loaded had already reached."""
         return None
 
-    def answer(self) -> Answer:
+    def answer(self, status: Status) -> Answer:
         raise NotImplementedError
 
     def steps(self) -> tuple[float, float | Array]:
@@ -133,8 +133,8 @@ class AveragingIteration(Iteration):
         duals = [dual + 0 for dual in self.duals]
         return Answer(self.count, self.x + 0, duals, *self.means(), self.residuals[-1], math.nan)
 
-    def answer(self) -> Answer:
-        if self.verdict == Status.DIVERGED:
+    def answer(self, status: Status) -> Answer:
+        if status == Status.DIVERGED:
             return self.iterates()
         return self.iterates()._replace(
             gap=exact_gap(self.problem, self.x, self.duals, self.images)

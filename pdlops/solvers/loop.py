@@ -200,7 +200,7 @@ class PrimalDualSolver(Solver):
     def result(self) -> Result:
         """Return the iterates as they stand, with the reason why the run ended."""
         iteration, status = self._iteration, self._ending or Status.MAX_ITERATIONS
-        answer = self._watcher.choice() or iteration.answer()
+        answer = self._watcher.choice() or iteration.answer(status)
         sentences = (_HEADLINES[status].format(self.iiter), iteration.explain(status))
         radius = getattr(iteration.problem.data.functional, "radius", None)
         tau, sigma = iteration.steps()

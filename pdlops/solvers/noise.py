@@ -121,16 +121,16 @@ def _held_out(problem: Problem) -> float | None:
     size = entries(problem.y)
     if size < 3 * _MIN_SAMPLES:
         return None
-    masks = fold_masks(problem, 0.1, min(10, math.ceil(5000 / size)), seed=0)
+    masks = fold_masks(problem, 0.1, min(6, math.ceil(3000 / size)), seed=0)
     starts = [problem.start(None, None) for _ in masks]
     held = sum(total(mask) for mask in masks)
     level = baseline = problem.data_norm / math.sqrt(size)
     best_miss, best_level = math.inf, level
-    while level > max(best_level / 6, 1e3 * problem.rounding * baseline):
+    while level > max(best_level / 3, 1e3 * problem.rounding * baseline):
         level, squares = level / math.sqrt(2), 0.0
         for index, mask in enumerate(masks):
             radius = level * math.sqrt(size - total(mask))
-            run = HalpernIteration(without(problem, mask, radius), *starts[index], tol=1e-2)
+            run = HalpernIteration(without(problem, mask, radius), *starts[index], tol=3e-2)
             run.advance(500)
             starts[index] = run.x, run.duals
             squares += norm(mask * run.images[0]) ** 2
@@ -138,6 +138,7 @@ def _held_out(problem: Problem) -> float | None:
         # Past the noise the error is flat, and small gains are chance.
         if miss < 0.97 * best_miss:
             best_miss, best_level = miss, level
-        elif best_miss > 0.5 * baseline and level > baseline / 100:
-            best_level = min(best_level, 2 * level)
+        elif best_miss > 0.5 * baseline and level > baseline / 30:
+            # Nothing is predicted yet, which a tighter fit may still change.
+            best_level = level
     return math.sqrt(best_miss * best_level) if best_miss < 0.5 * baseline else None

@@ -6,7 +6,7 @@ from typing import Any
 
 from pdlops import _checks
 from pdlops._arrays import Array, like, norm
-from pdlops.functionals.adapters import as_functional
+from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Combination, Functional, Term
 from pdlops.functionals.elementwise import Elementwise, is_plain, merged
@@ -114,8 +114,8 @@ def _squared_norm(linear: LinearMap) -> float:
 
 def build_problem(Op: Any, y: Any, reg: Any, smooth: Any, fidelity: Any, check: bool) -> Problem:
     """Check the input and split it up. No ``fidelity`` means the equality constraint."""
-    regularizer = Combination([]) if reg is None else as_functional(reg, "reg")
-    bias = Combination([]) if smooth is None else as_functional(smooth, "smooth")
+    regularizer = Combination([]) if reg is None else adapted(reg, "reg")
+    bias = Combination([]) if smooth is None else adapted(smooth, "smooth")
     y = _checks.as_array(y, "y")
     forward = data_map(Op, y, real_unknown=regularizer.real_only or bias.real_only)
     if check:
@@ -132,20 +132,9 @@ def build_problem(Op: Any, y: Any, reg: Any, smooth: Any, fidelity: Any, check: 
         return Block(_bound(term.functional, linear.range, role), linear)
 
     primal, others = _choose_primal([tied(term, "reg") for term in regularizer._terms()])
-    data = Block(_bound(_single(fidelity), y, "fidelity"), forward, y)
+    fidelity = L2Ball(0.0) if fidelity is None else as_fidelity(fidelity)
+    data = Block(_bound(fidelity, y, "fidelity"), forward, y)
     return Problem(primal, (data, *others), tuple(tied(term, "smooth") for term in bias._terms()))
-
-
-def _single(fidelity: Any) -> Functional:
-    if fidelity is None:
-        return L2Ball(0.0)
-    terms = as_functional(fidelity, "fidelity")._terms()
-    if len(terms) != 1 or terms[0].operator is not None:
-        raise TypeError(
-            f"fidelity is {fidelity!r}, but must be one functional with a prox. Fold an operator "
-            "into Op and y instead: W @ Op and W @ y."
-        )
-    return terms[0].functional
 
 
 def _bound(functional: Functional, like: Array, role: str) -> Functional:

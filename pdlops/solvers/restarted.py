@@ -96,7 +96,7 @@ def solve(
     a `ConvergenceWarning`; that holds after Ctrl-C too. Units do not matter.
 
     The method is `RestartedPDHG`. For a plain l1 norm a quicker one goes first (active sets on a
-    stored matrix, else projected gradients), and its answer stands only if the gap confirms it.
+    stored matrix, else spectral shrinkage), and its answer stands only if the gap confirms it.
 
     Parameters
     ----------

@@ -6,8 +6,8 @@ from pdlops._arrays import is_complex, largest
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.elementwise import L1
 from pdlops.solvers.l1.active_set import ActiveSet
-from pdlops.solvers.l1.pareto import ParetoDescent
 from pdlops.solvers.l1.shortcut import Shortcut
+from pdlops.solvers.l1.shrinkage import SpectralShrinkage
 from pdlops.solvers.problem import Problem
 
 
@@ -28,4 +28,4 @@ def l1_method(problem: Problem) -> type[Shortcut] | None:
     if matrix is not None and not is_complex(matrix):
         return ActiveSet
     # Its dual is the residual over the penalty, which is lost in rounding as both vanish.
-    return ParetoDescent if ball.radius > 1e-4 * ball.weights * problem.data_norm else None
+    return SpectralShrinkage if ball.radius > 1e-5 * ball.weights * problem.data_norm else None

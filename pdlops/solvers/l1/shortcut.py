@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pdlops._arrays import Array, inner, largest, norm
+from pdlops._arrays import Array, inner, norm
 from pdlops.solvers.certificate import Certificate, exact_gap, infeasibility, worst
 from pdlops.solvers.certified import CertifiedIteration
 from pdlops.solvers.halpern import HalpernIteration
@@ -26,7 +26,7 @@ class Shortcut(CertifiedIteration):
         """End a step at x, whose residual and whose dual's image K* v are known."""
         self.x, self.images, self.duals = x, [residual], [dual]
         self._log(norm(residual))
-        size, excess = self.problem.primal(x), largest(abs(pull) / self.weights) - 1
+        size, excess = self.problem.primal(x), self.problem.primal.dual_norm(pull) - 1
         if self.verdict or not size:
             return
         gap = exact_gap(self.problem, x, self.duals, self.images, pull)
