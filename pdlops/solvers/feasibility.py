@@ -1,9 +1,11 @@
 """The search for the smallest residual, which proves a problem infeasible or clears it."""
 
 import math
+from typing import Any
 
-from pdlops._arrays import Array, inner, norm
+from pdlops._arrays import Array, inner, largest, norm
 from pdlops.functionals.balls import L2Ball
+from pdlops.functionals.base import relative
 from pdlops.solvers.certificate import infeasibility
 from pdlops.solvers.problem import Problem
 
@@ -83,8 +85,11 @@ class ProjectedDescent(Search):
             squares += inner(excess, excess)
         return gradient, math.sqrt(squares)
 
+    def _direction(self, x: Array) -> Array:
+        return self._gradient(self.problem.images(x))[0]
+
     def step(self) -> None:
-        gradient, _ = self._gradient(self.problem.images(self.ahead))
+        gradient = self._direction(self.ahead)
         x = self.problem.primal.project(self.ahead - gradient / len(self._constraints))
         overshot = inner(self.ahead - x, x - self.x) > 0
         self.momentum = 0 if overshot else self.momentum + 1
@@ -110,13 +115,33 @@ class ProjectedDescent(Search):
         self.hopeless &= norm(self.ahead - self.x) <= settled
 
 
+class BallDescent(ProjectedDescent):
+    """For one l2 ball, descends on the misfit itself: near the ball the distance is almost flat."""
+
+    def _direction(self, x: Array) -> Array:
+        return self._scaled(self.problem.data.image(x))[0]
+
+    def _scaled(self, residual: Array) -> tuple[Array, float, float]:
+        """Return the gradient of half the squared misfit, the misfit and the radius, all scaled."""
+        ball: Any = self.problem.data.functional
+        size = self.problem.norms[0] * largest(ball.weights)
+        gradient = self.problem.data.map.adjoint((ball.weights / size) ** 2 * residual)
+        return gradient, ball.misfit(residual) / size, ball.radius / size
+
+    def _gradient(self, images: list[Array]) -> tuple[Array, float]:
+        gradient, misfit, radius = self._scaled(images[0])
+        distance = max(misfit - radius, 0.0)
+        return gradient * relative(distance, misfit), distance
+
+
 def search_for(problem: Problem, x: Array, tol: float, length: float) -> Search | None:
     """Return the quickest search that suits the constraints, or None if no block has one."""
-    if not any(block.functional._restricts() for block in problem.blocks):
-        return None
-    fidelity = problem.data.functional
-    others = [problem.primal, *(block.functional for block in problem.blocks[1:])]
-    round_ball = isinstance(fidelity, L2Ball) and isinstance(fidelity.weights, float)
-    unconstrained = not any(functional._restricts() for functional in others)
-    method = LeastSquares if round_ball and unconstrained else ProjectedDescent
+    ball, *others = (block.functional for block in problem.blocks)
+    method: type[Search] = ProjectedDescent
+    if not any(functional._restricts() for functional in others):
+        if not ball._restricts():
+            return None
+        if isinstance(ball, L2Ball):
+            plain = isinstance(ball.weights, float) and not problem.primal._restricts()
+            method = LeastSquares if plain else BallDescent
     return method(problem, x, tol, length)

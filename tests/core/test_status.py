@@ -69,6 +69,7 @@ def test_infeasible_delta_ends_soon_with_the_smallest_residual(name, opaque, sha
     [
         (0 * A, Y, pdlops.L1(), {"delta": DELTA}),
         (np.vstack([A, A]), np.concatenate([Y, -Y]), pdlops.L1(), {"delta": DELTA}),
+        (TALL, Z, pdlops.L1(), {"noise_std": np.linspace(0.01, 0.03, 40)}),
         (TALL, Z, pdlops.L1(), {"fidelity": pdlops.LinfBall(0.01)}),
         (A, Y, pdlops.Simplex() + pdlops.Box(0.5, 1), {"delta": 100}),
     ],
