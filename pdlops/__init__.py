@@ -1,5 +1,6 @@
 """Primal-dual solvers for linear inverse problems on matrix-free PyLops operators."""
 
+from pdlops.functionals.adapters import as_functional
 from pdlops.functionals.balls import KLBall, L1Ball, L2Ball, LinfBall
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import L1, Box, ElasticNet, SquaredL2
@@ -9,6 +10,7 @@ from pdlops.functionals.simplex import Max, NegativeEntropy, Simplex
 from pdlops.functionals.variation import TV, HuberTV, SquaredGradient
 from pdlops.operators.endmember import Endmember
 from pdlops.operators.gradient import Gradient
+from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.norm import opnorm
 from pdlops.operators.toeplitz import ToeplitzGaussian
 from pdlops.solvers.accelerated import AcceleratedPDHG, accelerated_pdhg
@@ -44,6 +46,7 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "LpGeometry",
+    "MatrixFree",
     "Max",
     "NegativeEntropy",
     "Nuclear",
@@ -55,6 +58,7 @@ __all__ = [
     "Status",
     "ToeplitzGaussian",
     "accelerated_pdhg",
+    "as_functional",
     "condat_vu",
     "opnorm",
     "solve",

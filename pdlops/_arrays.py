@@ -19,6 +19,21 @@ def namespace(x: Array) -> Any:
     return np if isinstance(x, np.ndarray | np.generic) else get_array_module(x)
 
 
+def is_from(value: Any, package: str) -> bool:
+    """Tell whether a value's class, or a base of it, comes from a package, without importing it."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def odl_values(element: Any) -> Array:
+    """Return the values of an ODL element: stacked for a power space, else flat for a product."""
+    if not hasattr(element, "parts"):
+        return np.asarray(element.asarray() if hasattr(element, "asarray") else element)
+    parts = [odl_values(part) for part in element.parts]
+    if len({part.shape for part in parts}) == 1:
+        return np.stack(parts)
+    return np.concatenate([part.reshape(-1) for part in parts])
+
+
 def _everywhere(x: Array, value: Any, how: str) -> float:
     if type(x) is not np.ndarray and hasattr(x, "across_ranks"):
         return float(x.across_ranks(float(value), how))

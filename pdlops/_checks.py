@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, is_complex, like, namespace, total
+from pdlops._arrays import Array, is_complex, is_from, like, namespace, odl_values, total
 
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
@@ -56,6 +56,8 @@ def sizes(value: Any, name: str) -> tuple[int, ...]:
 
 def as_array(value: Any, name: str) -> Array:
     """Return a finite numeric array, left in its own library."""
+    if is_from(value, "odl"):
+        value = odl_values(value)
     if np.ma.is_masked(value):
         raise ValueError(
             f"{name} has masked entries. Drop those samples from it and from the operator "
@@ -71,6 +73,22 @@ def as_array(value: Any, name: str) -> Array:
             f"{name} holds {bad} NaN or infinite value(s); replace them or leave them out."
         )
     return array
+
+
+def undivided(template: Array, owner: str) -> None:
+    """Refuse one rank's part of an array to code that would take it for the whole."""
+    if hasattr(template, "across_ranks"):
+        raise TypeError(
+            f"{owner} cannot work on an array that is split over MPI ranks. Use a functional of "
+            "pdlops, or an operator of pylops-mpi."
+        )
+
+
+def on_host(template: Array, owner: str) -> None:
+    """Refuse anything but a whole NumPy array."""
+    undivided(template, owner)
+    if namespace(template) is not np:
+        raise TypeError(f"{owner} works on NumPy arrays only; pass np.asarray(y).")
 
 
 def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pdlops._arrays import Array
+from pdlops._arrays import Array, is_from
 from pdlops.functionals.base import Functional
 
 _METHODS = ("prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project")
@@ -32,12 +32,29 @@ class _Foreign(Functional):
         return type(self.source).__name__
 
 
-def as_functional(source: Any, name: str) -> Functional:
+def as_functional(source: Any, /) -> Functional:
+    """Return a PyProximal or ODL functional as a `Functional`.
+
+    Solvers and sums do this themselves. It is needed to compose one with an operator:
+    ``as_functional(pyproximal.L21(2)) @ Gradient(dims)``.
+    """
+    return adapted(source, "The argument")
+
+
+def adapted(source: Any, name: str) -> Functional:
     """Return ``source`` as a functional; ``name`` is what an error calls it."""
     if isinstance(source, Functional):
         return source
     if isinstance(source, type):
         raise TypeError(f"{name} is the class {source.__name__}; call it: {source.__name__}(...).")
+    if is_from(source, "pyproximal"):
+        from pdlops.functionals.pyproximal import from_pyproximal
+
+        return from_pyproximal(source, name)
+    if is_from(source, "odl"):
+        from pdlops.functionals.odl import from_odl
+
+        return from_odl(source, name)
     if any(hasattr(source, method) for method in ("prox", "prox_conjugate", "grad")):
         return _Foreign(source)
     if hasattr(source, "mirror_step"):
@@ -48,4 +65,19 @@ def as_functional(source: Any, name: str) -> Functional:
     raise TypeError(
         f"{name} is a {type(source).__name__}, which has no prox(x, tau) or grad(x) method. "
         "Pass a functional such as pdlops.L1(), or a subclass of pdlops.Functional."
+    )
+
+
+def as_fidelity(source: Any) -> Functional:
+    """Return ``source`` as one functional that acts on the residual directly."""
+    terms = adapted(source, "fidelity")._terms()
+    if len(terms) == 1 and terms[0].operator is None:
+        return terms[0].functional
+    if is_from(source, "pyproximal"):
+        from pdlops.functionals.pyproximal import Wrapped
+
+        return Wrapped(source)
+    raise TypeError(
+        f"fidelity is {adapted(source, 'fidelity')!r}, but must be one functional with a prox. "
+        "Fold an operator into Op and y instead: W @ Op and W @ y."
     )

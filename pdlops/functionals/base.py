@@ -126,11 +126,11 @@ class Functional:
         return self * (1 / _checks.number(divisor, f"The divisor of {self!r}", positive=True))
 
     def __add__(self, other: Any) -> "Functional":
-        from pdlops.functionals.adapters import as_functional
+        from pdlops.functionals.adapters import adapted
 
         if isinstance(other, int) and other == 0:  # where sum() starts
             return self
-        return Combination(self._terms() + as_functional(other, "The summand")._terms())
+        return Combination(self._terms() + adapted(other, "The summand")._terms())
 
     __radd__ = __add__
 

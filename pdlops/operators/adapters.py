@@ -7,7 +7,7 @@ import pylops
 import scipy.sparse
 
 from pdlops import _checks
-from pdlops._arrays import Array, namespace
+from pdlops._arrays import Array, is_from, namespace
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
 
@@ -42,6 +42,10 @@ def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
     """Return ``source`` as a PyLops operator, which for a matrix is an explicit one."""
     if isinstance(source, pylops.LinearOperator):
         return source
+    if is_from(source, "odl"):
+        from pdlops.operators.odl import FromODL
+
+        return FromODL(source, name)
     if all(hasattr(source, part) for part in ("shape", "matvec", "rmatvec")):
         return _Foreign(source)
     if scipy.sparse.issparse(source):
@@ -51,9 +55,9 @@ def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
         matrix = _checks.as_array(source, name)
     else:
         raise TypeError(
-            f"{name} is a {type(source).__name__}. Pass a PyLops or SciPy operator, a dense or "
-            "sparse matrix, or an object with shape, matvec and rmatvec; "
-            "pylops.FunctionOperator(forward, adjoint, rows, columns) wraps two functions."
+            f"{name} is a {type(source).__name__}. Pass a PyLops, SciPy or ODL operator, a dense "
+            "or sparse matrix, or an object with shape, matvec and rmatvec; "
+            "pdlops.MatrixFree(forward, adjoint, dims) wraps two functions."
         )
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} has shape {matrix.shape}; a matrix needs rows and columns.")
