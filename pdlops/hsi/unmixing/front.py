@@ -110,10 +110,12 @@ def unmix(
         scene = reduce_cube(cube, ends.matrix, moments=automatic, peak=entropic, show=show)
         problem = Problem(scene, options)
         noise = problem.noise_variances() if automatic else None
+        if noise is not None:
+            notes = notes + problem.model_error_notes(noise)
         if entropic:
             bound, used = _entropic_delta(problem, noise, show), options.alpha
             problem.finish()
-            step = 0.5 / scene.peak**2 if sigma is None else sigma
+            step = 0.5 / (scene.peak or 1.0) ** 2 if sigma is None else sigma
             run = EntropicIteration(
                 cube, ends.matrix, sigma=step, tau=tau, delta=bound, alpha=used, scene=scene
             )

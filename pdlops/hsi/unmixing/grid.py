@@ -40,8 +40,6 @@ class Grid:
         rows, cols, self.n = scene.coords.shape
         n, m = self.n, -(-self.n // WIDTH) * WIDTH
         self.pixels = int(scene.valid.sum())
-        self._duplicates = duplicate_groups(scene.factor)
-        self.distinct = np.delete(np.arange(n), [c for g in self._duplicates for c in g[1:]])
 
         # On the simplex the mean endmember drops out, and with it most of the condition number.
         centre = scene.factor.mean(axis=1) if simplex else np.zeros(n)
@@ -50,6 +48,12 @@ class Grid:
         self.unit = float(norm) ** 2
         self.hessian, self._factor = np.zeros((n, m)), np.zeros((n, m))
         self.hessian[:, :n], self._factor[:, :n] = centred.T @ centred / self.unit, scene.factor.T
+        # Equal shares are optimal for identical endmembers, so penalising any other split changes
+        # no minimum, and it keeps H regular.
+        self.distinct = np.ones(n, bool)
+        for group in duplicate_groups(scene.factor):
+            self.hessian[np.ix_(group, group)] += np.eye(len(group)) - 1 / len(group)
+            self.distinct[group[1:]] = False
         # No step moves along the constant vector, so its curvature is free to choose.
         curvatures, self._axes = np.linalg.eigh(self.hessian[:, :n] + simplex / n)
         self.curvatures = np.maximum(curvatures, 0.0)
@@ -121,12 +125,6 @@ class Grid:
         # The second sweep mends the rounding errors of the first.
         for _ in range(2):
             self.sweep(self.linear, 0.0, self.exact)
-        self.share_duplicates()
-
-    def share_duplicates(self) -> None:
-        """Give identical endmembers equal shares, which changes no misfit and raises no prior."""
-        for group in self._duplicates:
-            self.u[:, :, group] = self.u[:, :, group].mean(axis=2, keepdims=True)
 
     def fit_list(self, start: np.ndarray, linear: np.ndarray) -> np.ndarray:
         """Solve the uncoupled problems in rows 1 onward, as a scene of one row."""

@@ -1,8 +1,11 @@
 """The weight of the prior that minimises Stein's unbiased estimate of the risk (SURE).
 
-For noise of covariance C in the reduced data b, the expected ``||R (u - u_true)||^2`` equals, up
-to a constant, that of ``||R u - b||^2 + 2 trace(C d(R u)/db)``. The trace is measured by solving
-once more with b nudged at random.
+Along an eigenvector of the Hessian H, with curvature h, the data enter through
+``t = h u_true + noise``. Up to a constant, ``h (u - u_true)^2`` then has the same expectation as
+``h u^2 - 2 t u + 2 cov(noise, u)``, and the covariance is measured by solving once more with the
+data nudged at random. The sum of these terms is the error in the spectra. Divided by h they give
+the error in the abundances, which is what matters; ``h + cutoff`` keeps directions that the data
+hardly see from swamping the estimate with noise.
 """
 
 import math
@@ -18,8 +21,8 @@ from pdlops.hsi.unmixing.scene import Scene
 _TILE, _SAMPLE_PIXELS = 32, 16384
 _LEAST_PROBED_PIXELS, _MOST_PROBES = 4096, 16
 _NUDGE = 0.3  # in standard deviations of the noise
-_RUNG, _MOST_RUNGS = 2.0, 14
-TOL = {"smooth": 1e-2, "tv": 1e-3}
+_RUNG, _LOWEST_RUNG, _HIGHEST_RUNG = 2.0, -7, 12
+_TOL = {"smooth": 1e-2, "tv": 1e-3}
 
 
 def sample_windows(valid: np.ndarray) -> list[tuple[slice, slice]]:
@@ -57,7 +60,7 @@ def best_weight(
         return 0.0
     values = {0: risk(risk.first_guess), 1: risk(risk.first_guess * _RUNG)}
     best, direction = (1, 1) if values[1] < values[0] else (0, -1)
-    while abs(best) < _MOST_RUNGS:
+    while _LOWEST_RUNG < best < _HIGHEST_RUNG:
         rung = best + direction
         values[rung] = risk(risk.first_guess * _RUNG**rung)
         if values[rung] >= values[best]:
@@ -65,8 +68,9 @@ def best_weight(
             bend = below - 2 * middle + above
             offset = (below - above) / (2 * bend) if bend > 0 else 0.0
             return float(risk.first_guess * _RUNG ** (best + offset))
-        gain, best = values[best] - values[rung], rung
-        if gain < 1e-3 * risk.of_noise:
+        gain, earlier = values[best] - values[rung], values[best - direction] - values[best]
+        best = rung
+        if gain < min(earlier, risk.negligible):
             break
     return float(risk.first_guess * _RUNG**best)
 
@@ -77,37 +81,52 @@ class _Risk:
     def __init__(
         self, scene: Scene, variances: np.ndarray, prior: str, simplex: bool, bar: Any
     ) -> None:
-        self._scene, self._tol, self._bar = scene, TOL[prior], bar
+        self._tol, self._bar = _TOL[prior], bar
         pixels = int(scene.valid.sum())
         values, vectors = np.linalg.eigh(scene.basis.T * variances @ scene.basis)
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
         probes = min(math.ceil(_LEAST_PROBED_PIXELS / pixels), _MOST_PROBES)
         signs = np.random.default_rng(0).integers(2, size=(probes, *scene.coords.shape)) * 2.0 - 1
-        self._nudges = signs @ root * scene.valid[:, :, None]
-        coords = _stacked([scene.coords, *(scene.coords + _NUDGE * self._nudges)])
-        valid = _stacked([scene.valid] * (probes + 1))
+        self._copies, nudges = probes + 1, _NUDGE * signs @ root * scene.valid[:, :, None]
+        coords = _stacked([scene.coords, *(scene.coords + nudges)])
+        valid = _stacked([scene.valid] * self._copies)
         grid = Grid(Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid), simplex)
         grid.fit_pixels()
         self._fit = PRIORS[prior](grid)
-        self.of_noise = max(self._terms()[1], 0.0)
-        """The risk of the per-pixel fit."""
+        self._curvatures, self._axes = np.linalg.eigh(grid.hessian[:, : grid.n])
+        data = self._by_copy(grid.linear)
+        self._data, self._nudges = data[0], data[1:] - data[0]
+
+        terms, let_in = self._terms()
+        self._spectral_risk, noise = terms.sum(), max(let_in.sum(), 0.0) * self._copies
+        self._floor, roughness = grid.measure()
         # A prior in balance with the noise has as much energy as the noise that the fit lets in.
-        self._floor, prior_value, _ = self._fit.assess()
-        energy = prior_value / (probes + 1) * self._fit.order
-        self.first_guess = self.of_noise / grid.unit / energy / 4 if energy else 0.0
+        energy = self._fit.assess().prior * self._fit.order
+        self.first_guess = float(noise / energy) if energy else 0.0
+        cutoff = noise / roughness / 8 if self.first_guess else 1.0
+        self._weights = 1 / (np.maximum(self._curvatures, 0.0) + cutoff)
+        self.negligible = 1e-3 * float(let_in @ self._weights)
 
     def __call__(self, weight: float) -> float:
         self._fit.set_weight(weight)
         solve_penalised(self._fit, self._floor, self._tol, 400, self._bar)
-        misfit, trace = self._terms()
-        return misfit + 2 * trace
+        terms, _ = self._terms()
+        # Where the endmembers do not explain the scene, the weighted sum can favour smoothing for
+        # reasons other than noise. So the spectra must not get worse than with no smoothing.
+        worsening = max(terms.sum() - self._spectral_risk, 0.0)
+        return float(terms @ self._weights + 10 * worsening * self._weights.max())
 
-    def _terms(self) -> tuple[float, float]:
-        scene, copies = self._scene, len(self._nudges) + 1
-        fitted = self._fit.grid.abundances @ scene.factor.T
-        fitted = fitted.reshape(copies, -1, *fitted.shape[1:])[:, : len(scene.valid)]
-        trace = np.vdot(self._nudges, fitted[1:] - fitted[0]) / (_NUDGE * (copies - 1))
-        return float(np.square(fitted[0] - scene.coords).sum()), float(trace)
+    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each eigenvector, the risk term and the covariance in it."""
+        plain, *nudged = self._by_copy(self._fit.grid.u)
+        covariance = (self._nudges * (nudged - plain)).sum(axis=1).mean(axis=0) / _NUDGE**2
+        terms = (plain * (self._curvatures * plain - 2 * self._data)).sum(axis=0)
+        return terms + 2 * covariance, covariance
+
+    def _by_copy(self, padded: np.ndarray) -> np.ndarray:
+        """One of the grid's arrays as (copy, pixel, eigenvector)."""
+        n = len(self._axes)
+        return padded[1:-1].reshape(self._copies, -1, padded.shape[2])[:, :, :n] @ self._axes
 
 
 def _stacked(parts: list[np.ndarray]) -> np.ndarray:

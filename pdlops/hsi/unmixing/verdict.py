@@ -37,7 +37,7 @@ def judge(solution: "Solution", options: Options) -> Verdict:
             'lower delta or use "auto" to see any structure.'
         )
     elif kind == "floor":
-        cause = " No noise was found to smooth away." if options.delta == "auto" else ""
+        cause = " There was no noise to smooth away." if options.delta == "auto" else ""
         message = f"Converged: delta is at the floor, so each pixel has its own best fit.{cause}"
     else:
         message = (
