@@ -22,7 +22,9 @@ class Protocol:
     delta: float = 0.1
     niter: int = 6000
     mild_gamma: float = 0.1
-    """A second problem for the rates, on which they set in at noise levels within reach."""
+    """A second problem for the rates, on which they set in sooner."""
+    levels_spared: int = 1
+    """How many of the lowest and costliest noise levels that problem goes without."""
     basic_deltas: tuple[float, ...] = (1.0, 0.1, 1e-2, 1e-3)
     accelerated_deltas: tuple[float, ...] = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5)
 
@@ -66,7 +68,8 @@ def run(protocol: Protocol, *, show: bool = False) -> Report:
         bar.update()
         rows = []
         for gamma, method, constraint in cases:
-            for delta in levels[method]:
+            spared = protocol.levels_spared if gamma == protocol.mild_gamma else 0
+            for delta in levels[method][: -spared or None]:
                 rows.append(
                     rates.measure(problem, sources[gamma], gamma, method, constraint, delta)
                 )

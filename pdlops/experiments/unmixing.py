@@ -183,7 +183,7 @@ def _follow(
 
 def _pixels(images: dict[str, np.ndarray]) -> Table:
     rows, cols = np.indices(next(iter(images.values())).shape)
-    columns: Table = {"row": rows, "column": cols, **images}
+    columns: dict[str, Any] = {"row": rows, "column": cols, **images}
     return {key: image.ravel() for key, image in columns.items()}
 
 

@@ -18,7 +18,8 @@ class Distances:
     r"""The Bregman distances in which the error bounds are stated.
 
     Each is :math:`D_g(a, b) = g(a) - g(b) - \langle \xi, a - b \rangle` for a subgradient
-    :math:`\xi` of g at b. Rounding and the source's tolerance can make one slightly negative.
+    :math:`\xi` of g at b. `D_R` and `D_RG` are given as zero where the inaccuracy of the source
+    element explains all of their value.
 
     Parameters
     ----------
@@ -51,6 +52,8 @@ class Distances:
         self._slope = self._primal(source.subgradient)
         self._regularizer_slope = self._slope - problem.gradient(self._x)
         self._levels = regularizer(problem, self._x), smooth_part(problem, self._x)
+        force = max(norm(self._slope), abs(sum(self._levels)) / (norm(self._x) or math.inf))
+        self._slope_error = (2 * source.violation + 30 * problem.rounding) * force
 
     def D_R(self, x: Array) -> float:
         r"""Return :math:`D_R(x, x^\dagger)`, for :math:`-K^* v^\dagger - \nabla G(x^\dagger)`."""
@@ -110,11 +113,17 @@ class Distances:
 
     def _D_R(self, x: Array) -> float:
         rise = regularizer(self._problem, x) - self._levels[0]
-        return rise - inner(self._regularizer_slope, x - self._x)
+        return self._above_tangent(rise, self._regularizer_slope, x)
 
     def _D_RG(self, x: Array) -> float:
         rise = regularizer(self._problem, x) + smooth_part(self._problem, x) - sum(self._levels)
-        return rise - inner(self._slope, x - self._x)
+        return self._above_tangent(rise, self._slope, x)
+
+    def _above_tangent(self, rise: float, slope: Array, x: Array) -> float:
+        # A true zero left as 1e-15 would stretch a logarithmic axis over as many decades.
+        move = x - self._x
+        excess = rise - inner(slope, move)
+        return 0.0 if abs(excess) <= self._slope_error * norm(move) else excess
 
     def _D_H(self, v: Array) -> float:
         rise = self._problem.data.functional.conjugate(v) - self._conjugate_level

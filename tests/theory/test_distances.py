@@ -28,6 +28,16 @@ def test_primal_distances(plant):
     assert theory.Distances(plant(0, pdlops.Box(-1, 1)).source).D_R(u + 9) == np.inf
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-12])
+def test_the_l1_distance_is_zero_along_the_solution_and_only_there(sparse, tol):
+    K, x, _ = sparse
+    source = theory.source_element(K, x, pdlops.L1(), tol=tol)
+    distances = theory.Distances(source)
+    assert distances.D_R(0 * x) == distances.D_RG(3 * x) == 0
+    nudged = x + 1e-7 * np.eye(20)[0]
+    assert distances.D_R(nudged) == pytest.approx(1e-7 * (1 - source.subgradient[0]), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("fidelity", "conjugate"),
     [
