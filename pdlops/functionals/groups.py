@@ -33,6 +33,9 @@ class GroupL1(Functional):
         self._labels = None if groups is None else np.unique(groups, return_inverse=True)[1].ravel()
 
     def _sizes(self, x: Array) -> Array:
+        if type(x) is np.ndarray and not is_complex(x) and self._labels is None and self.axis == 0:
+            # The case of total variation, without a temporary the size of x.
+            return np.sqrt(np.einsum("i...,i...", x, x))[None]
         squares = x.real**2 + x.imag**2 if is_complex(x) else x * x
         if self._labels is None:
             return namespace(x).sqrt(squares.sum(axis=self.axis, keepdims=True))

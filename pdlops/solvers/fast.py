@@ -3,14 +3,22 @@
 Kernels are imported on first use, since that loads numba.
 """
 
-import numpy as np
+import math
+from dataclasses import replace
+from functools import partial
 
-from pdlops._arrays import Array
+import numpy as np
+from numpy.typing import NDArray
+
+from pdlops._arrays import Array, inner
 from pdlops.functionals.balls import L2Ball
+from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Elementwise, is_plain
 from pdlops.functionals.geometries import Geometry
+from pdlops.functionals.groups import GroupL1
+from pdlops.operators.gradient import Gradient
 from pdlops.solvers.bregman import EUCLIDEAN, CondatVuIteration
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import Block, Problem
 
 # Below this many entries NumPy's temporaries stay in cache and a kernel gains little.
 _LARGE_ARRAY = 4096
@@ -22,15 +30,89 @@ def _is_real_numpy(x: Array) -> bool:
     return type(x) is np.ndarray and x.dtype.char in "fd"
 
 
-def combine(a: float, x: Array, b: float, y: Array, c: float, z: Array) -> Array:
-    """Return a x + b y + c z for arrays of one shape."""
-    if x.size < _LARGE_ARRAY or not (_is_real_numpy(x) and x.shape == y.shape == z.shape):
-        return a * x + b * y + c * z
-    from pdlops.solvers import kernels
+def _suit_kernels(first: Array, *others: Array) -> bool:
+    return (
+        first.size >= _LARGE_ARRAY
+        and _is_real_numpy(first)
+        and first.flags.c_contiguous
+        and all(
+            type(each) is np.ndarray and each.shape == first.shape and each.dtype == first.dtype
+            for each in others
+        )
+    )
 
-    out = np.empty(x.size, x.dtype)
-    kernels.combine(a, x.reshape(-1), b, y.reshape(-1), c, z.reshape(-1), out)
-    return out.reshape(x.shape)
+
+def combine(
+    a: float, x: Array, b: float, y: Array, c: float, z: Array, *, reuse_x: bool = False
+) -> Array:
+    """Return a x + b y + c z, which with ``reuse_x`` may take the place of x."""
+    if not _suit_kernels(x, y, z):
+        return a * x + b * y + c * z
+    from pdlops.solvers import split_kernels
+
+    terms = a, x.ravel(), b, y.ravel(), c, z.ravel()
+    if reuse_x:
+        split_kernels.combine_into_first(*terms)
+        return x
+    out = np.empty_like(x)
+    split_kernels.combine(*terms, out.ravel())
+    return out
+
+
+def inner_of_moves(a: Array, old_a: Array, b: Array, old_b: Array) -> float:
+    """Return <a - old_a, b - old_b>."""
+    if not _suit_kernels(a, old_a, b, old_b):
+        return inner(a - old_a, b - old_b)
+    from pdlops.solvers import split_kernels
+
+    return split_kernels.inner_of_moves(a.ravel(), old_a.ravel(), b.ravel(), old_b.ravel())
+
+
+def dual_step(functional: Functional, v: Array, image: Array, old: Array, sigma: float) -> Array:
+    """Return the prox of the functional's conjugate at v + sigma (2 image - old)."""
+    columns = type(functional) is GroupL1 and functional.axis == 0 and functional._labels is None
+    if not (columns and _suit_kernels(v, image, old)):
+        return functional.prox_conjugate(combine(1.0, v, 2 * sigma, image, -sigma, old), sigma)
+    from pdlops.solvers import split_kernels
+
+    out = np.empty_like(v)
+    *tables, target = (each.ravel().reshape(len(v), -1) for each in (v, image, old, out))
+    split_kernels.ascend_groups(*tables, sigma, target)
+    return out
+
+
+def with_compiled_gradients(problem: Problem) -> Problem:
+    """Return the same problem, with kernels for the differences in its regularizers."""
+
+    def compiled(term: Block) -> Block:
+        gradient = term.map.operator
+        if type(gradient) is not Gradient or not _suit_kernels(term.map.domain):
+            return term
+        products = {"matvec": partial(_forward, gradient), "rmatvec": partial(_adjoint, gradient)}
+        return replace(term, map=replace(term.map, **products))
+
+    blocks = (problem.data, *map(compiled, problem.blocks[1:]))
+    return replace(problem, blocks=blocks, smooth=tuple(map(compiled, problem.smooth)))
+
+
+def _forward(gradient: Gradient, x: NDArray) -> NDArray:
+    from pdlops.solvers import split_kernels
+
+    out = np.empty(gradient.dimsd, x.dtype)
+    for part, axis in zip(out, gradient.axes, strict=True):
+        rows, stride = math.prod(gradient.dims[:axis]), math.prod(gradient.dims[axis + 1 :])
+        split_kernels.differences(x.ravel().reshape(rows, -1), stride, part.reshape(rows, -1))
+    return out
+
+
+def _adjoint(gradient: Gradient, y: NDArray) -> NDArray:
+    from pdlops.solvers import split_kernels
+
+    out = np.zeros(gradient.dims, y.dtype)
+    for part, axis in zip(y.ravel().reshape(gradient.dimsd), gradient.axes, strict=True):
+        rows, stride = math.prod(gradient.dims[:axis]), math.prod(gradient.dims[axis + 1 :])
+        split_kernels.add_adjoint_differences(part.reshape(rows, -1), stride, out.reshape(rows, -1))
+    return out
 
 
 def condat_vu_iteration(

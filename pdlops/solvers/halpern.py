@@ -2,11 +2,11 @@
 
 import math
 
-from pdlops._arrays import Array, inner, norm
+from pdlops._arrays import Array, norm
 from pdlops.functionals.balls import Ball
 from pdlops.solvers import fast
 from pdlops.solvers.balance import guess_scales, rebalanced, step_sizes
-from pdlops.solvers.certificate import Evidence, certify, infeasibility
+from pdlops.solvers.certificate import Evidence, certify, infeasibility, worst
 from pdlops.solvers.certified import CertifiedIteration
 from pdlops.solvers.feasibility import Search, search_for
 from pdlops.solvers.problem import Problem
@@ -14,7 +14,9 @@ from pdlops.solvers.status import Status
 
 # Restart when the fixed-point residual has fallen this far, or a little and is rising again, or
 # when the present cycle has taken this share of all steps.
-_AMPLE_DECAY, _SOME_DECAY, _LONG_CYCLE = 0.2, 0.8, 0.36
+_AMPLE_DECAY, _SOME_DECAY, _LONG_CYCLE = 0.5, 0.8, 0.15
+# Until the errors are within this factor of the tolerance, certify only at restarts.
+_NEAR = 100
 
 
 class HalpernIteration(CertifiedIteration):
@@ -32,6 +34,7 @@ class HalpernIteration(CertifiedIteration):
     )
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
+        problem = fast.with_compiled_gradients(problem)
         super().__init__(problem, x, duals, tol)
         self.scales = guess_scales(problem, x)
         self.weights = [dual / self.scales.x for dual in self.scales.duals]
@@ -43,6 +46,9 @@ class HalpernIteration(CertifiedIteration):
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         self._restart_at([x, self.problem.pull(self.duals), *self.duals, *self.images])
+
+    def recover(self) -> None:
+        self.move_to(self.x)
 
     def _restart_at(self, point: list[Array]) -> None:
         self.point, self.anchor, self.cycle = point, point, 0
@@ -60,13 +66,10 @@ class HalpernIteration(CertifiedIteration):
         descended = old_x - tau * slope
         x = problem.primal.prox(descended, tau)
         images = problem.images(x)
-        ascended = [
-            fast.combine(1.0, dual, 2 * sigma, image, -sigma, old)
-            for dual, image, old, sigma in zip(old_duals, images, old_images, sigmas, strict=True)
-        ]
+        sides = list(zip(old_duals, images, old_images, sigmas, strict=True))
         duals = [
-            block.functional.prox_conjugate(dual, sigma)
-            for block, dual, sigma in zip(problem.blocks, ascended, sigmas, strict=True)
+            fast.dual_step(block.functional, *side)
+            for block, side in zip(problem.blocks, sides, strict=True)
         ]
         pulls = [block.map.adjoint(dual) for block, dual in zip(problem.blocks, duals, strict=True)]
         mapped = [x, sum(pulls[1:], pulls[0]), *duals, *images]
@@ -78,25 +81,34 @@ class HalpernIteration(CertifiedIteration):
             return
         # Looking costs about as much as a step, so look less often as the run grows long.
         due = self.cycle % min(2 + self.count // 25, 40) == 0
-        lag = 1.0
-        if due or not self.checks:
-            targets = [(a - v) / s for a, v, s in zip(ascended, duals, sigmas, strict=True)]
+        restart = (due or self.cycle == 1) and self._wants_restart(mapped, tau, sigmas)
+        if restart or not self.checks or (due and self._worth_checking()):
+            targets = [
+                fast.combine(1 / sigma, old_dual - dual, 2.0, image, -1.0, old, reuse_x=True)
+                for dual, (old_dual, image, old, sigma) in zip(duals, sides, strict=True)
+            ]
             lag = self._check(Evidence(x, duals, images, pulls, (descended - x) / tau, targets))
-        if (due or self.cycle == 1) and self._wants_restart(mapped, tau, sigmas):
+        if restart:
             self._rebalance(mapped, lag)
             self._restart_at(mapped)
             return
-        share = self.cycle / (self.cycle + 1)
+        share, own = self.cycle / (self.cycle + 1), self.cycle > 1
+        on_old, on_new = share * (1 - relaxation), share * relaxation
         self.point = [
-            fast.combine(share * relaxation, new, share * (1 - relaxation), old, 1 - share, anchor)
-            for new, old, anchor in zip(mapped, self.point, self.anchor, strict=True)
+            fast.combine(on_old, old, on_new, new, 1 - share, anchor, reuse_x=own)
+            for old, new, anchor in zip(self.point, mapped, self.anchor, strict=True)
         ]
 
+    def _worth_checking(self) -> bool:
+        step, *errors = self.checks[-1]
+        return worst(tuple(errors)) <= _NEAR * self.tol or self.count - step >= 40
+
     def _wants_restart(self, mapped: list[Array], tau: float, sigmas: list[float]) -> bool:
-        dx, _, dvs, dimages = self._split([a - b for a, b in zip(mapped, self.point, strict=True)])
-        squared = inner(dx, dx) / tau
-        for dv, dimage, sigma in zip(dvs, dimages, sigmas, strict=True):
-            squared += inner(dv, dv) / sigma - 2 * inner(dv, dimage)
+        x, _, duals, images = self._split(list(zip(mapped, self.point, strict=True)))
+        squared = fast.inner_of_moves(*x, *x) / tau
+        for dual, image, sigma in zip(duals, images, sigmas, strict=True):
+            squared += fast.inner_of_moves(*dual, *dual) / sigma
+            squared -= 2 * fast.inner_of_moves(*dual, *image)
         move = math.sqrt(max(squared, 0.0))
         rising, self.last_move = move > self.last_move, move
         if self.cycle == 1:

@@ -1,4 +1,4 @@
-"""Compiled loops over flat real arrays. `pdlops.solvers.fast` decides when they run."""
+"""The compiled Condat-Vu step, on flat real arrays. `pdlops.solvers.fast` decides when it runs."""
 
 import math
 
@@ -11,12 +11,6 @@ _REORDER = {"reassoc", "contract"}
 
 Prox = tuple[float, float, float, float]
 """Soft threshold, factor, lower bound and upper bound, applied in that order."""
-
-
-@kernel(fastmath={"contract"})
-def combine(a: float, x: NDArray, b: float, y: NDArray, c: float, z: NDArray, out: NDArray) -> None:
-    for i in range(out.size):
-        out[i] = a * x[i] + b * y[i] + c * z[i]
 
 
 @kernel(fastmath={"contract"})

@@ -34,7 +34,7 @@ def spoiled(array, value):
         ({"Op": spoiled(A, np.inf)}, "Op holds 1 NaN or infinite"),
         ({"Op": pylops.MatrixMult(spoiled(A, np.nan))}, "NaN"),
         ({"Op": A[0]}, "needs rows and columns"),
-        ({"Op": A.dot}, "FunctionOperator"),
+        ({"Op": A.dot}, "MatrixFree"),
         ({"Op": LinearOperator(A.shape, A.dot)}, "no adjoint"),
         ({"Op": duck(A.dot, lambda v: 2 * A.T @ v)}, "adjoint of Op is wrong"),
         ({"Op": duck(A.dot, lambda v: -A.T @ v)}, "adjoint of Op is wrong"),

@@ -1,0 +1,76 @@
+"""Compiled parts of the restarted step. `pdlops.solvers.fast` decides when they run.
+
+Rows are sliced before each inner loop, which lets it count from zero and vectorise.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdlops._jit import kernel
+
+_CHUNK = 512
+
+
+@kernel(fastmath={"contract"})
+def combine(a: float, x: NDArray, b: float, y: NDArray, c: float, z: NDArray, out: NDArray) -> None:
+    for i in range(out.size):
+        out[i] = a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel(fastmath={"contract"})
+def combine_into_first(a: float, x: NDArray, b: float, y: NDArray, c: float, z: NDArray) -> None:
+    for i in range(x.size):
+        x[i] = a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def inner_of_moves(a: NDArray, old_a: NDArray, b: NDArray, old_b: NDArray) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i] - old_a[i]) * (b[i] - old_b[i])
+    return result
+
+
+@kernel(fastmath={"contract"})
+def ascend_groups(v: NDArray, image: NDArray, old: NDArray, sigma: float, out: NDArray) -> None:
+    """Project each column of v + sigma (2 image - old) onto the unit ball."""
+    members, groups = v.shape
+    factors = np.empty(_CHUNK)
+    for start in range(0, groups, _CHUNK):
+        chunk = slice(start, min(start + _CHUNK, groups))
+        factors[:] = 0
+        for k in range(members):
+            dual, new, last, target = v[k, chunk], image[k, chunk], old[k, chunk], out[k, chunk]
+            for i in range(target.size):
+                z = dual[i] + sigma * (2 * new[i] - last[i])
+                target[i] = z
+                factors[i] += z * z
+        for i in range(_CHUNK):
+            factors[i] = 1 / math.sqrt(max(factors[i], 1.0))
+        for k in range(members):
+            target = out[k, chunk]
+            for i in range(target.size):
+                target[i] *= factors[i]
+
+
+@kernel
+def differences(x: NDArray, stride: int, out: NDArray) -> None:
+    """Along each row, subtract each entry from the one ``stride`` on; zero where there is none."""
+    for row in range(len(x)):
+        here, ahead, target = x[row], x[row, stride:], out[row]
+        for i in range(ahead.size):
+            target[i] = ahead[i] - here[i]
+        target[ahead.size :] = 0
+
+
+@kernel
+def add_adjoint_differences(y: NDArray, stride: int, out: NDArray) -> None:
+    """Add the adjoint of `differences` to ``out``."""
+    for row in range(len(y)):
+        source, here, ahead = y[row], out[row], out[row, stride:]
+        for i in range(ahead.size):
+            here[i] -= source[i]
+        for i in range(ahead.size):
+            ahead[i] += source[i]
