@@ -6,7 +6,7 @@ on simulated data.
 """
 
 from pdlops.theory.accelerated import AcceleratedBounds
-from pdlops.theory.bound import Bound, sequence_bound
+from pdlops.theory.bound import Bound
 from pdlops.theory.distances import Distances
 from pdlops.theory.ergodic import CondatVuBounds
 from pdlops.theory.recorder import Recorder
@@ -19,6 +19,5 @@ __all__ = [
     "Distances",
     "Recorder",
     "Source",
-    "sequence_bound",
     "source_element",
 ]

@@ -1,4 +1,4 @@
-"""A bound as a function of the step, and the lemma behind the bounds."""
+"""A bound as a function of the step."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-
-from pdlops import _checks
 
 TABULATED = 20_000
 """Sums and recursions are carried out up to this step, and continued by series beyond it."""
@@ -47,42 +45,3 @@ class Bound:
             if high - low <= 2:
                 return int(grid[best])
             grid = np.unique(np.linspace(low, high, 33).round())
-
-
-def conjugate_exponent(value: float, name: str) -> float:
-    """Return q with 1/p + 1/q = 1."""
-    if not _checks.number(value, name) > 1:
-        raise ValueError(f"{name} is {value:g}; pass an exponent above 1.")
-    return value / (value - 1)
-
-
-def sequence_bound(S: ArrayLike, lambdas: ArrayLike, *, q: float = 2.0) -> NDArray:
-    r"""Bound the :math:`a_n \ge 0` with :math:`a_n^q \le S_n + \sum_{k \le n} \lambda_k a_k`.
-
-    The paper's lemma gives :math:`a_n \le (p S_n + (\sum_{k \le n} \lambda_k)^p)^{1/q}`, where
-    :math:`1/p + 1/q = 1`.
-
-    Parameters
-    ----------
-    S : float or array
-        One number or a sequence, not negative and not decreasing.
-    lambdas : array
-        The :math:`\lambda_k`, none negative.
-    q : float
-        The exponent, above 1.
-
-    Examples
-    --------
-    >>> sequence_bound(8.0, [0.0, 3.0])
-    array([4., 5.])
-    """
-    p = conjugate_exponent(q, "q")
-    levels, weights = _checks.numbers(S, "S"), _checks.numbers(lambdas, "lambdas")
-    if np.ndim(weights) != 1 or np.shape(levels) not in ((), np.shape(weights)):
-        raise ValueError(
-            f"S has shape {np.shape(levels)} and lambdas {np.shape(weights)}; pass two sequences "
-            "of one length, or one number for S."
-        )
-    if np.ndim(levels) and (np.diff(levels) < 0).any():
-        raise ValueError("S decreases somewhere; pass np.maximum.accumulate(S).")
-    return (p * levels + np.cumsum(weights) ** p) ** (1 / q)

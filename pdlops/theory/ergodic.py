@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pdlops import _checks
 from pdlops._arrays import largest
 from pdlops.solvers.condat_vu import CondatVu
-from pdlops.theory.bound import TABULATED, Bound, conjugate_exponent
+from pdlops.theory.bound import TABULATED, Bound
 from pdlops.theory.constants import at_start, noise_constants, step_slack
 from pdlops.theory.distances import dual_weights
 from pdlops.theory.source import Source
@@ -81,7 +81,9 @@ class CondatVuBounds:
 
         The constants from `of` belong to p = 2, as does every `pdlops.Geometry`, `LpGeometry` too.
         """
-        q, noise = conjugate_exponent(p, "p"), self.C * self.delta
+        if not _checks.number(p, "p") > 1:
+            raise ValueError(f"p is {p:g}; pass an exponent above 1.")
+        q, noise = p / (p - 1), self.C * self.delta
         growth = noise * (q * noise / self.nu) ** (p - 1)
         plateau = noise * (p * q * self.distance / self.nu) ** (1 / q)
 

@@ -158,9 +158,6 @@ def test_shapes():
         (lambda: ERGODIC.banach(1), "above 1"),
         (lambda: replace(ERGODIC, nu=0), "nu is 0"),
         (lambda: replace(FAST, delta=-1), "delta is -1"),
-        (lambda: theory.sequence_bound([2, 1], [1, 1]), "decreases"),
-        (lambda: theory.sequence_bound([1, 2], [1, 1, 1]), "one length"),
-        (lambda: theory.sequence_bound(1, [1, -1]), "lambdas"),
     ],
 )
 def test_bad_numbers(call, words):

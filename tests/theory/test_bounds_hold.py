@@ -153,12 +153,16 @@ def test_accelerated(plant, constraint):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_sequence_lemma(seed):
-    """The largest sequence that meets the hypothesis, and one below it, stay under the bound."""
+    """If a_n^q <= S_n + sum of l_k a_k, then a_n^q <= p S_n + (sum of l_k)^p, for rising S_n.
+
+    The largest sequence that meets the hypothesis is tried, and one below it.
+    """
     rng = np.random.default_rng(seed)
     q = 1 + 10 ** rng.uniform(-0.7, 0.7)
     levels = np.cumsum(10 ** rng.uniform(-3, 1, 25) * (rng.random(25) < 0.6)) + 1e-6
     weights = 10 ** rng.uniform(-2, 1) * rng.random(25) * (rng.random(25) < 0.8)
-    bound = theory.sequence_bound(levels, weights, q=q)
+    p = q / (q - 1)
+    bound = (p * levels + np.cumsum(weights) ** p) ** (1 / q)
     for shrink in (np.ones(25), rng.random(25)):
         total = 0.0
         for level, weight, factor, limit in zip(levels, weights, shrink, bound, strict=True):
@@ -167,8 +171,3 @@ def test_sequence_lemma(seed):
                 a = (level + total + weight * a) ** (1 / q)
             assert a <= limit * (1 + 1e-12)
             total += weight * a * factor
-
-
-def test_sequence_lemma_is_sharp():
-    # 2^2 = 0 + 2 * 2 meets the hypothesis with equality.
-    assert theory.sequence_bound(0.0, [2.0]) == pytest.approx([2.0])
