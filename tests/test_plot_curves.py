@@ -52,6 +52,7 @@ def test_a_history_is_drawn_at_its_own_steps(ax):
         ([5, 2, 3, 20, 19], 1),
         ([4, 3, 2], 2),
         ([np.nan, np.inf, 3, 1, 2], 3),
+        ([5.0, 2.0, 1.0, 1.0 + 1e-15, 1.0 - 1e-15, 1.0], 2),
     ],
 )
 def test_the_minimum_is_the_one_after_the_peak(ax, curve, index):

@@ -24,6 +24,7 @@ SHORT = {
     accelerated: {
         "gamma": 0.3,
         "niter": 150,
+        "source_niter": 2000,
         "levels_spared": 0,
         "basic_deltas": (1.0, 0.1),
         "accelerated_deltas": (1.0, 0.1),

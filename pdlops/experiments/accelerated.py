@@ -21,6 +21,7 @@ class Protocol:
     gamma: float = 10.0
     delta: float = 0.1
     niter: int = 6000
+    source_niter: int = 1_000_000
     mild_gamma: float = 0.1
     """A second problem for the rates, on which they set in sooner."""
     levels_spared: int = 1
@@ -50,7 +51,9 @@ def run(protocol: Protocol, *, show: bool = False) -> Report:
     levels = {"basic": protocol.basic_deltas, "accelerated": protocol.accelerated_deltas}
     cases = list(product(gammas, levels, CONSTRAINTS))
     with progress_bar(len(cases) + 1, "accelerated", enabled=show, unit="part") as bar:
-        sources = {gamma: problem.source(ElasticNet(gamma)) for gamma in gammas}
+        sources = {
+            gamma: problem.source(ElasticNet(gamma), protocol.source_niter) for gamma in gammas
+        }
         source = sources[protocol.gamma]
         basic, fast = (
             problem.solver(kind, reg, protocol.delta, "equality", niter=protocol.niter)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import Result, Status, ToeplitzGaussian, theory
+from pdlops import CondatVu, Result, Status, ToeplitzGaussian, theory
 
 CONSTRAINTS = {"equality": "Equality", "morozov": "Morozov"}
 """Their names in tables, and in legends."""
@@ -55,8 +55,12 @@ class SparseProblem:
         )
         return solver
 
-    def source(self, reg: Any, guess: np.ndarray | None = None) -> theory.Source:
-        """Return a source element so accurate that it sets no floor under the errors."""
+    def source(self, reg: Any, niter: int) -> theory.Source:
+        """Of the many source elements, return the one that the basic method finds on exact data.
+
+        It is made so accurate that it sets no floor under the errors.
+        """
+        guess = finish(self.solver(CondatVu, reg, 0.0, "equality", niter=niter)).v
         return theory.source_element(
             self.matrix, self.solution, reg, v0=guess, tol=1e-9, niter=1_000_000
         )

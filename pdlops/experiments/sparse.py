@@ -48,7 +48,7 @@ def run(protocol: Protocol, *, show: bool = False) -> Report:
     rows = []
     with progress_bar(protocol.seeds + 1, "sparse", enabled=show, unit="part") as bar:
         problem = SparseProblem.draw(0)
-        source = _source(problem, protocol)
+        source = problem.source(L1(), protocol.source_niter)
         (errors,) = _curves(problem, source, protocol.curve_deltas, ["x_error"], protocol.niter)
         averaged, current = _curves(
             problem, source, protocol.table_deltas, ["D_R_avg", "D_R"], protocol.niter
@@ -87,12 +87,6 @@ def run(protocol: Protocol, *, show: bool = False) -> Report:
     return Report("sparse", _summary(protocol, source, seeds, medians, times), tables, figures)
 
 
-def _source(problem: SparseProblem, protocol: Protocol) -> theory.Source:
-    """Of the many source elements, take the one that the same iteration finds on exact data."""
-    exact = problem.solver(CondatVu, L1(), 0.0, "equality", niter=protocol.source_niter)
-    return problem.source(L1(), finish(exact).v)
-
-
 def _curves(
     problem: SparseProblem,
     source: theory.Source,
@@ -120,7 +114,7 @@ def _curves(
 
 def _minima(seed: int, protocol: Protocol) -> list[dict[str, float]]:
     problem = SparseProblem.draw(seed)
-    source = _source(problem, protocol)
+    source = problem.source(L1(), protocol.source_niter)
     rows = []
     for delta in protocol.table_deltas:
         row = {"seed": seed, "delta": delta}

@@ -114,13 +114,15 @@ def reconstruction(
 def best_index(curve: ArrayLike) -> int:
     """Return where a curve lies lowest relative to its peak so far: its minimum after the peak.
 
-    The Bregman distance of a norm is zero at x = 0, so the plain minimum would be the start.
+    The Bregman distance of a norm is zero at x = 0, so the plain minimum would be the start. On a
+    plateau the first point counts, since rounding alone would pick among the rest.
     """
     curve = np.asarray(curve, float)
     known = np.isfinite(curve)
     peak = np.maximum.accumulate(np.where(known, curve, 0.0))
     usable = known & (peak > 0)
-    return int(np.argmin(np.divide(curve, peak, out=np.full(curve.shape, np.inf), where=usable)))
+    fall = np.divide(curve, peak, out=np.full(curve.shape, np.inf), where=usable)
+    return int(np.argmax(fall <= fall.min() + 1e-9 * abs(fall.min())))
 
 
 def _curves(values: Any, steps: ArrayLike | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
