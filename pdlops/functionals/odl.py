@@ -12,8 +12,9 @@ import pylops
 from pdlops import _checks
 from pdlops._arrays import Array, odl_values
 from pdlops.functionals.balls import L1Ball
-from pdlops.functionals.base import Functional
+from pdlops.functionals.base import Combination, Functional
 from pdlops.functionals.elementwise import L1, Box, SquaredL2
+from pdlops.functionals.simplex import project_simplex
 from pdlops.operators.odl import dtype_of, element, odl, shape_of, weights_of
 
 catalogue = odl.functionals
@@ -42,6 +43,8 @@ class _FromODL(Functional):
             return math.nan
 
     def prox(self, x: Array, tau: float | Array) -> Array:
+        if _is_mended(self.source):
+            return _mended_prox(self.source, x.reshape(-1), float(tau)).reshape(x.shape)
         return self._array(self.source.proximal(float(tau * self.weight))(self._element(x)), x)
 
     def grad(self, x: Array) -> Array:
@@ -76,13 +79,51 @@ def _is_indicator(source: Any) -> bool:
     return any(kind.__name__.startswith("Indicator") for kind in type(_core(source)).__mro__)
 
 
-def _ignores_weights(source: Any) -> bool:
-    """Tell whether both the value and ODL's proximal map leave the space's weights out."""
+def _is_mended(source: Any) -> bool:
+    """Tell whether it is one of the three functionals whose proximal maps raise in ODL 1.0."""
     core = _core(source)
-    if isinstance(core, catalogue.LpNorm):
+    if type(core) is catalogue.LpNorm:
         return core.exponent == math.inf
-    plain = catalogue.IndicatorBox, catalogue.IndicatorSimplex, catalogue.IndicatorSumConstraint
-    return isinstance(core, plain)
+    return type(core) in (catalogue.IndicatorSimplex, catalogue.IndicatorSumConstraint)
+
+
+def _mended_prox(source: Any, x: Array, tau: float) -> Array:
+    if isinstance(source, catalogue.FunctionalTranslation):
+        shift = odl_values(source.translation).reshape(-1)
+        return shift + _mended_prox(source.functional, x - shift, tau)
+    if isinstance(source, catalogue.FunctionalRightScalarMult):
+        factor = source.scalar
+        return _mended_prox(source.functional, factor * x, tau * abs(factor) ** 2) / factor
+    if isinstance(source, catalogue.IndicatorSimplex):
+        return project_simplex(x, None, source.diameter)
+    if isinstance(source, catalogue.IndicatorSumConstraint):
+        return x + (source.sum_value - x.sum()) / x.size
+    return x - L1Ball(tau).project(x)
+
+
+def _ignores_weights(source: Any) -> bool:
+    """Tell whether both the value and the proximal map leave the space's weights out."""
+    return _is_mended(source) or isinstance(_core(source), catalogue.IndicatorBox)
+
+
+def _must_split(source: Any) -> bool:
+    """Tell whether a separable sum has a part for which ODL's proximal map will not do."""
+    if isinstance(source, catalogue.SeparableSum):
+        return any(_must_split(part) for part in source.functionals)
+    if isinstance(source, catalogue.FunctionalLeftScalarMult):
+        return _must_split(source.functional)
+    core = _core(source)
+    return _is_mended(core) or (type(core) is catalogue.IndicatorLpUnitBall and core.exponent == 1)
+
+
+def _by_parts(source: Any, name: str) -> Functional:
+    ends = np.cumsum([math.prod(shape_of(part.domain)) for part in source.functionals])
+    pieces = np.split(np.arange(ends[-1]), ends[:-1])
+    terms = (
+        from_odl(part, name) @ pylops.Restriction(int(ends[-1]), piece)
+        for part, piece in zip(source.functionals, pieces, strict=True)
+    )
+    return sum(terms, Combination([]))
 
 
 def _bound(value: Any) -> Any:
@@ -108,6 +149,8 @@ def from_odl(source: Any, name: str) -> Functional:
         if isinstance(inner, odl.OperatorVectorSum):
             outer, inner = outer.translated(-inner.vector), inner.operator
         return from_odl(outer, name) @ inner
+    if kind is catalogue.SeparableSum and _must_split(source):
+        return _by_parts(source, name)
     if kind in (catalogue.IndicatorBox, catalogue.IndicatorNonnegativity):
         return Box(_bound(source.lower), _bound(source.upper))
 

@@ -53,6 +53,8 @@ def _kind(source: Any) -> str | None:
 
 
 def _parts(source: Any) -> list[Any]:
+    if "QuadraticEnvelopeRankL2" in _names(source):
+        return []  # convex as a whole, although its penalty is not
     found = [getattr(source, name, None) for name in _PARTS] + list(getattr(source, "ops", ()))
     return [part for part in found if isinstance(part, pyproximal.ProxOperator)]
 

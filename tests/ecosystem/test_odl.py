@@ -92,6 +92,42 @@ def test_delta_is_the_plain_norm_of_the_values():
     assert (GRID.element(r.x) - y).norm() == pytest.approx(0.5 * np.sqrt(CELL), rel=1e-5)
 
 
+@pytest.fixture(scope="module")
+def tomography():
+    import_extra("skimage")
+    tomo = odl.applications.tomo
+    space = odl.uniform_discr([-1, -1], [1, 1], (24, 24))
+    ray = tomo.RayTransform(
+        space, tomo.parallel_beam_geometry(space, num_angles=20), impl="skimage"
+    )
+    truth = odl.phantom.cuboid(space)
+    clean = ray(truth)
+    noise = 0.01 * np.random.default_rng(1).standard_normal(clean.shape)
+    return ray, truth.asarray(), clean + ray.range.element(noise), np.linalg.norm(noise)
+
+
+def test_a_ray_transform_warns_of_its_adjoint_and_reconstructs(tomography):
+    ray, truth, y, delta = tomography
+    reg = 0.1 * pdlops.TV(truth.shape) + pdlops.Box(0, 1)
+    with pytest.warns(UserWarning, match="adjoint of Op is only approximate"):
+        r = pdlops.condat_vu(ray, y, reg, delta=delta, niter=150)
+    assert np.linalg.norm((ray(r.x) - y).asarray()) == pytest.approx(delta, rel=0.05)
+    assert oracle.distance(r.x, truth) < 0.03
+
+
+def test_a_grossly_wrong_back_projection_is_refused(tomography):
+    ray, _, y, delta = tomography
+
+    class Filtered(odl.Operator):
+        adjoint = odl.applications.tomo.fbp_op(ray)
+
+        def _call(self, x):
+            return ray(x)
+
+    with pytest.raises(ValueError, match="adjoint of Op is wrong"):
+        pdlops.solve(Filtered(ray.domain, ray.range, linear=True), y, pdlops.L1(), delta=delta)
+
+
 def test_an_operator_inside_our_functional():
     A, y, delta = oracle.noisy_problem(16)
     gradient = odl.Gradient(odl.uniform_discr([0, 0], DIMS, DIMS), pad_mode="symmetric")
@@ -145,6 +181,30 @@ FUNCTIONALS = {
     ),
     "nonnegative": (F.IndicatorNonnegativity(NODES), lambda x: (0, [x >= 0])),
     "simplex": (F.IndicatorSimplex(NODES, 4), lambda x: (0, [x >= 0, cp.sum(x) == 4])),
+    "moved simplex": (
+        (F.IndicatorSimplex(GRID, 4) * 2.0).translated(SHIFT.reshape(DIMS)),
+        lambda x: (0, [x >= SHIFT, 2 * cp.sum(x - SHIFT) == 4]),
+    ),
+    "stretched max": (F.LpNorm(NODES, np.inf) * 2.0, lambda x: (2 * cp.norm_inf(x), [])),
+    "separable max": (
+        F.SeparableSum(2 * F.LpNorm(PAIR[0], np.inf), F.IndicatorSimplex(PAIR[0], 2)),
+        lambda x: (2 * cp.norm_inf(x[:12]), [x[12:] >= 0, cp.sum(x[12:]) == 2]),
+    ),
+    "sum": (F.IndicatorSumConstraint(NODES, 3), lambda x: (0, [cp.sum(x) == 3])),
+    "cross entropy": (
+        F.KullbackLeiblerCrossEntropy(GRID, GRID.element(SHIFT.reshape(DIMS))),
+        lambda x: (CELL * cp.sum(cp.kl_div(x, SHIFT)), []),
+    ),
+    "nuclear": (
+        F.NuclearNorm(odl.ProductSpace(odl.ProductSpace(odl.uniform_discr(0, 3, 6), 2), 2), 1, 1),
+        lambda x: (sum(cp.normNuc(cp.reshape(x[k::6], (2, 2), "C")) for k in range(6)) / 2, []),
+    ),
+    "group ball": (
+        F.IndicatorGroupL1UnitBall(PAIR, 2),
+        lambda x: (0, [oracle.column_norms([x[:12], x[12:]]) <= 1]),
+    ),
+    "max ball": (F.IndicatorLpUnitBall(NODES, np.inf), lambda x: (0, [cp.abs(x) <= 1])),
+    "zero": (F.ZeroFunctional(GRID), lambda x: (0, [])),
     "l1 ball": (F.IndicatorLpUnitBall(GRID, 1), lambda x: (0, [CELL * cp.norm1(x) <= 1])),
     "l2 ball": (F.IndicatorLpUnitBall(GRID, 2), lambda x: (0, [CELL * cp.sum_squares(x) <= 1])),
 }
