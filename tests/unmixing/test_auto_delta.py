@@ -1,5 +1,7 @@
 """The noise estimate and the delta that is chosen from it."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,10 +19,12 @@ def test_noise_is_estimated_band_by_band_despite_model_error_and_holes():
     clean, ends, _ = scene((70, 70), bands=50, noise=0.0, masked=0.2)
     spread = np.linspace(0.004, 0.012, 50)
     cube = clean + spread * np.random.default_rng(7).standard_normal(clean.shape)
-    assert_allclose(hsi.unmix(cube, ends).noise, spread, rtol=0.06)
+    complete = hsi.unmix(cube, ends)
+    assert_allclose(complete.noise, spread, rtol=0.06)
+    assert not any("model error" in note for note in complete.notes)
     lacking_one = hsi.unmix(cube, ends[:, 1:])
     assert_allclose(lacking_one.noise, spread, rtol=0.12)
-    assert any("mixing model" in note for note in lacking_one.notes)
+    assert any("model error" in note for note in lacking_one.notes)
 
 
 def test_noise_of_a_scene_with_fewer_pixels_than_bands():
@@ -88,3 +92,17 @@ def test_auto_is_feasible_on_pavia(data_dir, prior):
     cube = hsi.load_cube(path)
     result = hsi.unmix(cube, hsi.class_means(cube, hsi.load_labels(path)), prior=prior)
     assert result.converged and result.floor < result.delta < 1.01 * result.floor
+
+
+def test_the_deltas_suggested_for_pavia_agree_better_with_its_labels(data_dir):
+    path = data_dir / "pavia" / "UPavia_Subset.mat"
+    cube, labels = hsi.load_cube(path), hsi.load_labels(path)
+    ends, labelled = hsi.class_means(cube, labels), labels.values > 0
+    _, classes = np.unique(labels.values[labelled], return_inverse=True)
+
+    def agreement(result):
+        return np.mean(result.abundances[labelled].argmax(axis=1) == classes)
+
+    auto = hsi.unmix(cube, ends)
+    for delta in re.search(r"try a delta from (\S+) to (\S+)", " ".join(auto.notes)).groups():
+        assert agreement(hsi.unmix(cube, ends, delta=float(delta))) > agreement(auto) + 0.01

@@ -50,6 +50,14 @@ def test_total_variation_matches_cvxpy(share, masked, sum_to_one):
     assert_allclose(result.abundances, cvxpy_unmix(cube, ends, delta, "tv", sum_to_one), atol=1e-4)
 
 
+@pytest.mark.parametrize(("seed", "share"), [(1, 0.99), (3, 0.9), (5, 0.99), (9, 0.99)])
+def test_total_variation_finds_its_weight_where_the_map_is_nearly_flat(seed, share):
+    cube, ends, _ = scene(masked=0.3, seed=seed)
+    options = {"sum_to_one": seed != 3}
+    delta = between(cube, ends, share, **options)
+    assert hsi.unmix(cube, ends, delta=delta, prior="tv", niter=15_000, **options).converged
+
+
 @pytest.mark.parametrize("excess", [1e-5, 1e-2])
 def test_pavia_patch_matches_cvxpy(data_dir, excess):
     path = data_dir / "pavia" / "UPavia_Subset.mat"

@@ -89,7 +89,7 @@ def test_a_second_process_compiles_nothing():
     work = (
         "import numpy as np; from pdlops import hsi\n"
         "cube = np.random.default_rng(0).dirichlet([1, 1, 1], (60, 50))\n"
-        "for more in ({'tol': 0.1}, {'prior': 'tv', 'tol': 0.1}, {'method': 'entropic', 'niter': 2}):\n"
+        "for more in (dict(tol=0.1), dict(prior='tv', tol=0.1), dict(method='entropic')):\n"
         "    hsi.unmix(cube, np.eye(3), delta=15, **more)\n"
     )
     exec(work)

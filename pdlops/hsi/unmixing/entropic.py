@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pdlops.hsi.cube import Cube, as_cube
 from pdlops.hsi.unmixing.scene import Scene, reduce_cube
-from pdlops.hsi.unmixing.threads import band_edges, quiet_blas
+from pdlops.hsi.unmixing.threads import quiet_blas, strip_edges
 
 # numba's fallback thread pool aborts the process if two Python threads enter it at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -84,10 +84,10 @@ class EntropicIteration:
 
     def advance(self, steps: int) -> "EntropicIteration":
         """Take more steps. The iterates do not depend on the number of threads."""
-        from pdlops.hsi.unmixing.entropic_kernel import WIDTH, step_bands, step_rows
+        from pdlops.hsi.unmixing.entropic_kernel import WIDTH, step_rows, step_strips
 
         rows, cols, n = self._scene.coords.shape
-        edges = band_edges(rows, rows * cols, least=1000)
+        edges = strip_edges(rows, rows * cols, least=1000)
         work = _aligned((len(edges) - 1, (n + 16) * WIDTH), 0.0)  # spaced, to share no cache line
         squares = np.zeros(rows + 2)
         fixed = self._dual, self._data, self._sums, self._inside, self._factor
@@ -97,7 +97,7 @@ class EntropicIteration:
                 step_rows(1, rows + 1, self._u, self._spare, *fixed, sizes, work[0], squares)
             else:
                 with _ONE_AT_A_TIME:
-                    step_bands(edges, self._u, self._spare, *fixed, sizes, work, squares)
+                    step_strips(edges, self._u, self._spare, *fixed, sizes, work, squares)
             self._u, self._spare = self._spare, self._u
             if self.delta:
                 self._shrink_dual(squares.sum())
@@ -137,7 +137,12 @@ class EntropicIteration:
 
 
 def checked_tau(
-    matrix: np.ndarray, sigma: np.ndarray, tau: float | None, alpha: float, diagonal_allowed: bool
+    matrix: np.ndarray,
+    sigma: np.ndarray,
+    tau: float | None,
+    alpha: float,
+    *,
+    diagonal_allowed: bool,
 ) -> float:
     """Check the steps against the paper's condition, in the l1-to-l2 norm, and return tau."""
     if sigma.shape not in ((), matrix.shape[:1]):

@@ -14,7 +14,7 @@ from pdlops._jit import kernel
 from pdlops.hsi.unmixing.lanes import exp2, full, item, load, maximum, prefetch, store, total
 
 WIDTH = 16
-FLOOR = 1e-15
+LEAST_ABUNDANCE = 1e-15
 LOG2_E = 1 / math.log(2)
 
 Array = np.ndarray
@@ -84,9 +84,9 @@ def step_rows(
                     prefetch(data, line)
                     prefetch(new, line)
                     prefetch(old, line + row_size)
-                # Below 2**-64 the product is under the floor anyway.
+                # Below 2**-64 the product is under LEAST_ABUNDANCE anyway.
                 growth = exp2(maximum(load(work, c * WIDTH, WIDTH) - top, -64.0))
-                weight = maximum(load(old, base + c * stride, WIDTH) * growth, FLOOR)
+                weight = maximum(load(old, base + c * stride, WIDTH) * growth, LEAST_ABUNDANCE)
                 store(work, c * WIDTH, weight)
                 mass = mass + weight
 
@@ -116,7 +116,7 @@ def step_rows(
 
 
 @kernel(parallel=True)
-def step_bands(
+def step_strips(
     edges: Array,
     old: Array,
     new: Array,
@@ -129,12 +129,12 @@ def step_bands(
     work: Array,
     squares: Array,
 ) -> None:
-    """``step_rows`` on the bands of rows between ``edges``, one a thread."""
+    """``step_rows`` on the strips of rows between ``edges``, one a thread."""
     tau, sigma, alpha, shrink = steps
-    for band in prange(len(edges) - 1):
+    for strip in prange(len(edges) - 1):
         step_rows(
-            edges[band],
-            edges[band + 1],
+            edges[strip],
+            edges[strip + 1],
             old,
             new,
             dual,
@@ -143,6 +143,6 @@ def step_bands(
             inside,
             factor,
             (tau, sigma, alpha, shrink),
-            work[band],
+            work[strip],
             squares,
         )

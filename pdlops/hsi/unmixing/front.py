@@ -11,12 +11,12 @@ from pdlops._progress import progress_bar
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, match
 from pdlops.hsi.unmixing.ambiguity import ambiguity_notes
-from pdlops.hsi.unmixing.entropic import EntropicIteration
+from pdlops.hsi.unmixing.entropic import EntropicIteration, checked_tau
 from pdlops.hsi.unmixing.options import DEFAULT_NITER, checked_options
 from pdlops.hsi.unmixing.result import Unmixing
 from pdlops.hsi.unmixing.scene import reduce_cube
 from pdlops.hsi.unmixing.threads import quiet_blas
-from pdlops.hsi.unmixing.verdict import Verdict, judge, judge_entropic
+from pdlops.hsi.unmixing.verdict import Verdict, judge, judge_entropic, model_error_notes
 from pdlops.solvers.status import ConvergenceWarning, Status
 
 if TYPE_CHECKING:
@@ -109,19 +109,24 @@ def unmix(
     with quiet_blas():
         scene = reduce_cube(cube, ends.matrix, moments=automatic, peak=entropic, show=show)
         problem = Problem(scene, options)
-        noise = problem.noise_variances() if automatic else None
-        if noise is not None:
-            notes = notes + problem.model_error_notes(noise)
+        variances = problem.noise_variances() if automatic else None
         if entropic:
-            bound, used = _entropic_delta(problem, noise, show), options.alpha
+            step = np.asarray(0.5 / (scene.peak or 1.0) ** 2 if sigma is None else sigma, float)
+            tau = checked_tau(ends.matrix, step, tau, options.alpha, diagonal_allowed=delta == 0)
+            bound = _entropic_delta(problem, variances, show)
             problem.finish()
-            step = 0.5 / (scene.peak or 1.0) ** 2 if sigma is None else sigma
             run = EntropicIteration(
-                cube, ends.matrix, sigma=step, tau=tau, delta=bound, alpha=used, scene=scene
+                cube,
+                ends.matrix,
+                sigma=step,
+                tau=tau,
+                delta=bound,
+                alpha=options.alpha,
+                scene=scene,
             )
             abundances, verdict = _run_entropic(run, options.niter, show)
         else:
-            solution = _solve(problem, noise, options.niter, show)
+            solution = _solve(problem, variances, options.niter, show)
             abundances, verdict = problem.finish(), judge(solution, options)
         squares = scene.squared_residuals(abundances)
 
@@ -130,6 +135,9 @@ def unmix(
         bound = options.delta if isinstance(options.delta, float) else max(residual, problem.floor)
         if verdict.status is not Status.CONVERGED:
             warnings.warn(verdict.message, ConvergenceWarning, stacklevel=2)
+    if variances is not None:
+        noise = math.sqrt(variances.sum() * scene.valid.sum())
+        notes = notes + model_error_notes(problem.floor, bound, noise, options.sum_to_one)
     squares[~scene.valid] = np.nan
     return Unmixing(
         abundances=abundances,
@@ -139,29 +147,29 @@ def unmix(
         floor=problem.floor,
         residual=residual,
         residual_map=np.sqrt(squares),
-        noise=None if noise is None else np.sqrt(noise),
+        noise=None if variances is None else np.sqrt(variances),
         notes=notes + ambiguity_notes(ends.matrix, ends.names, options.sum_to_one),
         **verdict._asdict(),
     )
 
 
-def _solve(problem: "Problem", noise: np.ndarray | None, most: int, show: bool) -> "Solution":
+def _solve(problem: "Problem", variances: np.ndarray | None, most: int, show: bool) -> "Solution":
     delta = problem.options.delta
     if delta == "floor":
         return problem.solve_at_floor()
-    if noise is not None:
+    if variances is not None:
         with progress_bar(None, "Choosing delta", enabled=show, unit="sweep") as bar:
-            weight = problem.best_weight(noise, bar)
+            weight = problem.best_weight(variances, bar)
     with progress_bar(None, "Unmixing", enabled=show, unit="sweep") as bar:
-        if noise is not None:
+        if variances is not None:
             return problem.solve_weighted(weight, most, bar)
         return problem.solve_within(float(delta), most, bar)
 
 
-def _entropic_delta(problem: "Problem", noise: np.ndarray | None, show: bool) -> float:
+def _entropic_delta(problem: "Problem", variances: np.ndarray | None, show: bool) -> float:
     delta = problem.options.delta
     if isinstance(delta, str):
-        _solve(problem, noise, DEFAULT_NITER["converged"], show)
+        _solve(problem, variances, DEFAULT_NITER["converged"], show)
         return max(problem.residual(), problem.floor)
     # The equality constraint is meant to be infeasible: stopping early regularises.
     if delta:

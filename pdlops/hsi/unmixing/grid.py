@@ -11,7 +11,7 @@ from pdlops.hsi.unmixing.ambiguity import duplicate_groups
 from pdlops.hsi.unmixing.pixel_kernel import CHOLESKY, RIDGE, WIDTH
 from pdlops.hsi.unmixing.scene import Scene
 from pdlops.hsi.unmixing.sweep_kernel import BLACK, CERTIFY, RED
-from pdlops.hsi.unmixing.threads import band_edges, run_together
+from pdlops.hsi.unmixing.threads import run_together, strip_edges
 
 # A table per face takes 2**n of them, and an explicit inverse needs a fair condition number.
 _MOST_TABULATED_CLASSES = 12
@@ -35,14 +35,14 @@ class Grid:
     on how the rows are shared out.
     """
 
-    def __init__(self, scene: Scene, simplex: bool) -> None:
-        self.scene, self.simplex = scene, simplex
+    def __init__(self, scene: Scene, sum_to_one: bool) -> None:
+        self.scene, self.sum_to_one = scene, sum_to_one
         rows, cols, self.n = scene.coords.shape
         n, m = self.n, -(-self.n // WIDTH) * WIDTH
         self.pixels = int(scene.valid.sum())
 
         # On the simplex the mean endmember drops out, and with it most of the condition number.
-        centre = scene.factor.mean(axis=1) if simplex else np.zeros(n)
+        centre = scene.factor.mean(axis=1) if sum_to_one else np.zeros(n)
         centred = scene.factor - centre[:, None]
         norm = max(np.linalg.norm(centred, 2), 1e-6 * np.linalg.norm(scene.factor, 2))
         self.unit = float(norm) ** 2
@@ -55,7 +55,7 @@ class Grid:
             self.hessian[np.ix_(group, group)] += np.eye(len(group)) - 1 / len(group)
             self.distinct[group[1:]] = False
         # No step moves along the constant vector, so its curvature is free to choose.
-        curvatures, self._axes = np.linalg.eigh(self.hessian[:, :n] + simplex / n)
+        curvatures, self._axes = np.linalg.eigh(self.hessian[:, :n] + sum_to_one / n)
         self.curvatures = np.maximum(curvatures, 0.0)
 
         inside = np.pad(scene.valid, 1).astype(np.int8)
@@ -67,9 +67,9 @@ class Grid:
         self.linear[1:-1, 1:-1, :n] -= centre @ centred / self.unit
         self.linear[self.degree < 0] = 0.0
 
-        self.bands = list(pairwise(band_edges(rows, rows * cols, least=2500).tolist()))
-        self._work = np.zeros((len(self.bands), CHOLESKY + n + 32, m))
-        self._members = np.zeros((len(self.bands), n + 32), np.intp)
+        self.strips = list(pairwise(strip_edges(rows, rows * cols, least=2500).tolist()))
+        self._work = np.zeros((len(self.strips), CHOLESKY + n + 32, m))
+        self._members = np.zeros((len(self.strips), n + 32), np.intp)
         self.exact = self.metric(0.0, 0.0)
 
     @property
@@ -93,7 +93,7 @@ class Grid:
         matrices[:, :, :n] = (self._axes * values[:, None, :]) @ self._axes.T
         condition = values[1].max() / values[1].min()
         tabulate = n <= _MOST_TABULATED_CLASSES and condition < _WORST_TABULATED_CONDITION
-        shape = (len(self.bands), 5 << n if tabulate else 0)
+        shape = (len(self.strips), 5 << n if tabulate else 0)
         return Metric(matrices, np.empty((*shape, n + 1, m)), np.zeros(shape, bool))
 
     def sweep(self, linear: np.ndarray, coupling: float, metric: Metric) -> None:
@@ -108,19 +108,19 @@ class Grid:
         That linearises the coupling, and the dual function is then a sum of exact minima over
         single pixels.
         """
-        schedules = [_schedule(range(*band), CERTIFY) for band in self.bands]
+        schedules = [_schedule(range(*strip), CERTIFY) for strip in self.strips]
         return self._visit(schedules, self.u, linear, self.degree, coupling, self.exact)
 
     def measure(self) -> tuple[float, float]:
         """Return the misfit within the endmembers' span, and ``||grad u||^2``."""
         sums = np.zeros((len(self.u), 2 + WIDTH))
         shared = self.u, self.degree, self._factor, self.scene.coords, sums
-        run_together(sweep_kernel.measure, [(*band, *shared) for band in self.bands])
+        run_together(sweep_kernel.measure, [(*strip, *shared) for strip in self.strips])
         return float(sums[:, 0].sum()) / self.unit, float(sums[:, 1].sum())
 
     def fit_pixels(self) -> None:
         """From u = 0, set each pixel to its own best fit."""
-        if self.simplex:
+        if self.sum_to_one:
             self.abundances[:, :, 0] = self.scene.valid
         # The second sweep mends the rounding errors of the first.
         for _ in range(2):
@@ -137,10 +137,10 @@ class Grid:
     def _sweep_schedules(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Black trails red by a row, so that a sweep crosses memory once.
 
-        The outer rows of a band wait for the red rows of the next band, and go last.
+        The outer rows of a strip wait for the red rows of the next strip, and go last.
         """
         inner, seams = [], set()
-        for first, last in self.bands:
+        for first, last in self.strips:
             tasks = [(row, RED) for row in range(first, last)]
             tasks += [(row, BLACK) for row in range(first + 1, last - 1)]
             inner.append(np.array(sorted(tasks, key=lambda t: (t[0] + t[1], t[1])), np.intp))
@@ -157,7 +157,7 @@ class Grid:
         metric: Metric,
     ) -> float:
         gaps = np.zeros(len(u))
-        shared = u, linear, degree, self.hessian, coupling, self.simplex, metric.matrices, gaps
+        shared = u, linear, degree, self.hessian, coupling, self.sum_to_one, metric.matrices, gaps
         own = zip(schedules, self._work, self._members, metric.tables, metric.built, strict=False)
         run_together(sweep_kernel.visit, [(schedule, *shared, *rest) for schedule, *rest in own])
         return float(gaps.sum())

@@ -44,10 +44,10 @@ def solve_constrained(
     excess = target.bound - target.floor
     # The solution pays for its excess misfit out of the prior, which bounds the weight below.
     fit.set_weight(2 * excess / max(fit.assess().prior, EPSILON))
-    rule, sweeps = fit.weight_rule(target), 0
+    rule, sweeps, miss = fit.weight_rule(target), 0, 0.0
     while True:
         sweeps += (taken := fit.relax(most - sweeps))
-        state = fit.assess()
+        state = fit.assess(miss)
         value, slack = _yardstick(fit, state, excess), target.bound - state.misfit
         gap = (state.gap + abs(slack) / 2) / value
         _show(bar, taken, gap)
@@ -76,9 +76,9 @@ def _allowed_gap(fit: PenalisedFit, tol: float, scale: float, value: float) -> f
     grid = fit.grid
     # The gradient's rounding error enters the gap squared, or linearly where H has no curvature.
     error = EPSILON * (1 + 8 * fit.weight)
-    noise = EPSILON + error**2 / max(float(grid.curvatures[0]), error)
-    noise *= max(grid.pixels, float(grid.u.sum()) ** 2 / grid.pixels)
-    return max(tol**fit.order * scale, min(noise, tol * value))
+    rounding = EPSILON + error**2 / max(float(grid.curvatures[0]), error)
+    rounding *= max(grid.pixels, float(grid.u.sum()) ** 2 / grid.pixels)
+    return max(tol**fit.order * scale, min(rounding, tol * value))
 
 
 def _show(bar: Any, sweeps: int, gap: float) -> None:

@@ -24,7 +24,7 @@ Array = np.ndarray
 
 
 @kernel(_nrt=False)
-def _factorise(metrics: Array, which: int, simplex: bool, work: Array, members: Array) -> int:
+def _factorise(metrics: Array, which: int, sum_to_one: bool, work: Array, members: Array) -> int:
     """List the free classes and factorise the metric on their face; return the face's dimension.
 
     On the simplex the last of them is eliminated: it takes up what the others gain or lose.
@@ -33,14 +33,14 @@ def _factorise(metrics: Array, which: int, simplex: bool, work: Array, members: 
     for c in range(metrics.shape[1]):
         members[count] = c
         count += work[FREE, c] > 0
-    size = count - simplex
+    size = count - sum_to_one
     last = members[size]
     for i in range(size):
         a = members[i]
         for j in range(i + 1):
             b = members[j]
             value = metrics[which, a, b]
-            if simplex:
+            if sum_to_one:
                 value -= metrics[which, a, last]
                 value -= metrics[which, last, b] - metrics[which, last, last]
             for k in range(j):
@@ -54,12 +54,18 @@ def _factorise(metrics: Array, which: int, simplex: bool, work: Array, members: 
 
 @kernel(_nrt=False)
 def _solve(
-    metrics: Array, which: int, simplex: bool, work: Array, members: Array, size: int, source: int
+    metrics: Array,
+    which: int,
+    sum_to_one: bool,
+    work: Array,
+    members: Array,
+    size: int,
+    source: int,
 ) -> None:
     """For the gradient in row ``source``: STEP = the Newton step if free, else the multiplier."""
     n, m = metrics.shape[1:]
     last = members[size]
-    level = work[source, last] if simplex else 0.0
+    level = work[source, last] if sum_to_one else 0.0
     for i in range(size):
         value = level - work[source, members[i]]
         for k in range(i):
@@ -72,31 +78,37 @@ def _solve(
             value -= work[CHOLESKY + k, i] * work[SOLUTION, k]
         work[SOLUTION, i] = value * work[CHOLESKY + i, i]
         balance -= work[SOLUTION, i]
-    if simplex:
+    if sum_to_one:
         work[SOLUTION, size] = balance
     for j in range(0, m, WIDTH):
         moved = load(work, source * m + j, WIDTH)
-        for i in range(size + simplex):
+        for i in range(size + sum_to_one):
             column = load(metrics, (which * n + members[i]) * m + j, WIDTH)
             moved = moved + item(work, SOLUTION * m + i) * column
         store(work, STEP * m + j, moved)
-    level = work[STEP, last] if simplex else 0.0
+    level = work[STEP, last] if sum_to_one else 0.0
     for c in range(n):
         work[STEP, c] -= level
-    for i in range(size + simplex):
+    for i in range(size + sum_to_one):
         work[STEP, members[i]] = work[SOLUTION, i]
 
 
 @kernel(_nrt=False)
 def _tabulate(
-    metrics: Array, which: int, simplex: bool, work: Array, members: Array, tables: Array, slot: int
+    metrics: Array,
+    which: int,
+    sum_to_one: bool,
+    work: Array,
+    members: Array,
+    tables: Array,
+    slot: int,
 ) -> None:
     """Store the map from gradient to STEP, and under it the face's indicator."""
     n, m = metrics.shape[1:]
-    size = _factorise(metrics, which, simplex, work, members)
+    size = _factorise(metrics, which, sum_to_one, work, members)
     for c in range(n):
         work[UNIT, c] = 1.0
-        _solve(metrics, which, simplex, work, members, size, np.intp(UNIT))
+        _solve(metrics, which, sum_to_one, work, members, size, np.intp(UNIT))
         work[UNIT, c] = 0.0
         for j in range(0, m, WIDTH):
             store(tables, (slot * (n + 1) + c) * m + j, load(work, STEP * m + j, WIDTH))
@@ -108,7 +120,7 @@ def _tabulate(
 def minimise(
     metrics: Array,
     which: int,
-    simplex: bool,
+    sum_to_one: bool,
     work: Array,
     members: Array,
     tables: Array,
@@ -126,13 +138,13 @@ def minimise(
         work[FREE, c] = free
         count += free
         face |= free << (c & 31)
-    if simplex and count == 0:
+    if sum_to_one and count == 0:
         return True
     for _ in range(20 * n + 20):
         if built.size:
             slot = which << n | face
             if not built[slot]:
-                _tabulate(metrics, which, simplex, work, members, tables, slot)
+                _tabulate(metrics, which, sum_to_one, work, members, tables, slot)
                 built[slot] = True
             for j in range(0, m, WIDTH):
                 step = full(0.0, WIDTH)
@@ -141,8 +153,8 @@ def minimise(
                     step = step + item(work, GRADIENT * m + c) * column
                 store(work, STEP * m + j, step)
         else:
-            size = _factorise(metrics, which, simplex, work, members)
-            _solve(metrics, which, simplex, work, members, size, np.intp(GRADIENT))
+            size = _factorise(metrics, which, sum_to_one, work, members)
+            _solve(metrics, which, sum_to_one, work, members, size, np.intp(GRADIENT))
 
         # Either a free class reaches zero on the way, or the most negative multiplier enters.
         length, leaving, lowest, entering = 1.0, -1, 0.0, -1

@@ -38,7 +38,8 @@ class PenalisedFit(Protocol):
     def relax(self, most: int) -> int:
         """Take enough sweeps for visible progress, but at most ``most``; return their number."""
 
-    def assess(self) -> Assessment: ...
+    def assess(self, miss: float = 0.0) -> Assessment:
+        """Measure, and tune the iteration; ``miss`` is the gap due to a weight not yet found."""
 
 
 class SmoothFit:
@@ -73,7 +74,7 @@ class SmoothFit:
         self._sweeps += count
         return count
 
-    def assess(self) -> Assessment:
+    def assess(self, miss: float = 0.0) -> Assessment:
         misfit, roughness = self.grid.measure()
         gap = self.grid.gap(self.grid.linear, self.weight)
         self._adapt(gap)
@@ -114,7 +115,7 @@ class TotalVariationFit:
         self._regions = Regions(grid)
         self._field = np.zeros((2, *grid.u.shape))
         self._linear = np.zeros_like(grid.u)
-        self._above = np.zeros((len(grid.bands), *grid.u.shape[1:]))
+        self._above = np.zeros((len(grid.strips), *grid.u.shape[1:]))
         self._penalty = 15 / (float(grid.u.sum()) / grid.pixels or 1.0)
         self._steps = self._next_balance = 0
 
@@ -140,11 +141,12 @@ class TotalVariationFit:
         self._steps += count
         return count
 
-    def assess(self) -> Assessment:
+    def assess(self, miss: float = 0.0) -> Assessment:
         variation, slack = self._update_field(measure=True)
         self._set_linear(1.0, 0.0)
         of_pixels, of_edges = self.grid.gap(self._linear, 0.0), self.weight * slack
-        self._balance(of_pixels, of_edges)
+        # A large penalty makes u answer the weight late, and then the search for it swings.
+        self._balance(max(of_pixels, min(0.1 * miss, of_edges)), of_edges)
         return Assessment(self.grid.measure()[0], variation, of_pixels + of_edges)
 
     def _balance(self, of_pixels: float, of_edges: float) -> None:
@@ -167,14 +169,14 @@ class TotalVariationFit:
         grid = self.grid
         sums = np.zeros((len(grid.u) if measure else 0, 2))
         shared = grid.u, grid.degree, self._field, (of_field, of_dual, of_gradient), sums
-        run_together(tv_kernel.update_field, [(*band, *shared) for band in grid.bands])
+        run_together(tv_kernel.update_field, [(*strip, *shared) for strip in grid.strips])
         return list(sums.sum(axis=0).tolist())
 
     def _set_linear(self, of_dual: float, of_field: float) -> None:
         weights = self.weight * of_dual, self.weight * of_field
         shared = self._field, *weights, self.grid.linear, self._linear
-        own = zip(self.grid.bands, self._above, strict=True)
-        run_together(tv_kernel.add_divergence, [(*band, *shared, row) for band, row in own])
+        own = zip(self.grid.strips, self._above, strict=True)
+        run_together(tv_kernel.add_divergence, [(*strip, *shared, row) for strip, row in own])
 
 
 PRIORS: dict[str, Callable[[Grid], PenalisedFit]] = {"smooth": SmoothFit, "tv": TotalVariationFit}

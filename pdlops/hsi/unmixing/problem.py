@@ -64,19 +64,9 @@ class Problem:
         """The variance of each band's noise. Call it before solving."""
         assert self.scene.moments is not None
         fitted = np.count_nonzero(self.grid.abundances, axis=(0, 1))[self.grid.distinct].sum()
-        fitted -= self.grid.simplex * self.grid.pixels
+        fitted -= self.grid.sum_to_one * self.grid.pixels
         floor = self.floor if self.floor > _NEGLIGIBLE * self._size else 0.0
         return band_variances(self.scene.moments, self.grid.n, floor, int(fitted))
-
-    def model_error_notes(self, variances: np.ndarray) -> list[str]:
-        """Say so where the floor is mostly not noise, which explains a delta close to it."""
-        noise = math.sqrt(variances.sum() * self.grid.pixels)
-        if not 0 < 3 * noise < self.floor:
-            return []
-        return [
-            f"The best fit leaves {self.floor / noise:.0f} times the estimated noise, so the mixing "
-            "model, more than the noise, limits the accuracy."
-        ]
 
     def solve_at_floor(self) -> Solution:
         """Keep the per-pixel fit, and certify it against the size of the data."""
@@ -111,7 +101,7 @@ class Problem:
         if not variances.any():
             return 0.0
         sample = risk.sample(self.scene)
-        weight = risk.best_weight(sample, variances, self.options.prior, self.grid.simplex, bar)
+        weight = risk.best_weight(sample, variances, self.options.prior, self.grid.sum_to_one, bar)
         # With dependent endmembers, the pull of so slight a prior is lost in rounding.
         return 0.0 if weight < 1e-8 and self.grid.curvatures[0] < 1e-10 else weight
 

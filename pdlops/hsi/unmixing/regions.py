@@ -17,7 +17,7 @@ class Regions:
     def best_constants(self) -> np.ndarray:
         """The constant that fits each region best."""
         constants = np.zeros_like(self._mean_linear)
-        constants[1:, 0] = self._grid.simplex
+        constants[1:, 0] = self._grid.sum_to_one
         for _ in range(2):
             constants = self._grid.fit_list(constants, self._mean_linear)
         return constants

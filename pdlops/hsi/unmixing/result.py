@@ -28,7 +28,7 @@ class Unmixing:
     residual_map : array of shape (rows, cols)
         The same norm at each pixel; NaN at invalid ones.
     noise : array of shape (bands in use,), or None
-        The estimated standard deviation of the noise, if ``delta`` was ``"auto"``.
+        The estimated standard deviation of each band's noise, if ``delta`` was ``"auto"``.
     status : Status
     message : str
         Why the run ended, and what to do about it.

@@ -49,13 +49,13 @@ def sample(scene: Scene) -> Scene:
 
 
 def best_weight(
-    scene: Scene, variances: np.ndarray, prior: str, simplex: bool, bar: Any = None
+    scene: Scene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any = None
 ) -> float:
     """Walk a ladder of weights downhill in risk, and interpolate at the bottom.
 
     ``scene`` is a ``sample``. The weight is in a grid's units; zero means not to smooth.
     """
-    risk = _Risk(scene, variances, prior, simplex, bar)
+    risk = _Risk(scene, variances, prior, sum_to_one, bar)
     if not risk.first_guess:
         return 0.0
     values = {0: risk(risk.first_guess), 1: risk(risk.first_guess * _RUNG)}
@@ -79,7 +79,7 @@ class _Risk:
     """SURE as a function of the weight. The nudged copies lie under the scene, in one grid."""
 
     def __init__(
-        self, scene: Scene, variances: np.ndarray, prior: str, simplex: bool, bar: Any
+        self, scene: Scene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any
     ) -> None:
         self._tol, self._bar = _TOL[prior], bar
         pixels = int(scene.valid.sum())
@@ -90,7 +90,9 @@ class _Risk:
         self._copies, nudges = probes + 1, _NUDGE * signs @ root * scene.valid[:, :, None]
         coords = _stacked([scene.coords, *(scene.coords + nudges)])
         valid = _stacked([scene.valid] * self._copies)
-        grid = Grid(Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid), simplex)
+        grid = Grid(
+            Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid), sum_to_one
+        )
         grid.fit_pixels()
         self._fit = PRIORS[prior](grid)
         self._curvatures, self._axes = np.linalg.eigh(grid.hessian[:, : grid.n])

@@ -26,7 +26,7 @@ def visit(
     degree: Array,
     hessian: Array,
     coupling: float,
-    simplex: bool,
+    sum_to_one: bool,
     metrics: Array,
     gaps: Array,
     work: Array,
@@ -63,7 +63,7 @@ def visit(
                 level = level + gradient * x
                 face |= positive(x) << (j & 31)
             # A constant in the gradient changes nothing on the simplex, but would cost digits.
-            offset = total(level) if simplex else 0.0
+            offset = total(level) if sum_to_one else 0.0
             for j in range(0, m, WIDTH):
                 store(work, GRADIENT * m + j, load(work, GRADIENT * m + j, WIDTH) - offset)
 
@@ -92,7 +92,7 @@ def visit(
             for j in range(0, m, WIDTH):
                 store(work, POINT * m + j, load(u, at + j, WIDTH))
                 store(work, work.size - m + j, load(work, GRADIENT * m + j, WIDTH))
-            solved = minimise(metrics, which, simplex, work, members, tables, built)
+            solved = minimise(metrics, which, sum_to_one, work, members, tables, built)
             if not certify:
                 for j in range(0, m, WIDTH):
                     store(u, at + j, load(work, POINT * m + j, WIDTH))

@@ -29,10 +29,10 @@ def thread_count() -> int:
     return 1 if _forked else int(numba.get_num_threads())
 
 
-def band_edges(rows: int, pixels: int, least: int) -> np.ndarray:
-    """Split rows ``1:rows + 1`` into a band per thread, each of at least ``least`` pixels."""
-    bands = max(1, min(thread_count(), pixels // least, rows // 2))
-    return 1 + np.arange(bands + 1) * rows // bands
+def strip_edges(rows: int, pixels: int, least: int) -> np.ndarray:
+    """Split rows ``1:rows + 1`` into a strip per thread, each of at least ``least`` pixels."""
+    strips = max(1, min(thread_count(), pixels // least, rows // 2))
+    return 1 + np.arange(strips + 1) * rows // strips
 
 
 @cache

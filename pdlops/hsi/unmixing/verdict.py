@@ -1,4 +1,4 @@
-"""Why a run ended, in words."""
+"""Why a run ended, and what limits its result, in words."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -37,7 +37,7 @@ def judge(solution: "Solution", options: Options) -> Verdict:
             'lower delta or use "auto" to see any structure.'
         )
     elif kind == "floor":
-        cause = " There was no noise to smooth away." if options.delta == "auto" else ""
+        cause = " Smoothing promised no gain." if options.delta == "auto" else ""
         message = f"Converged: delta is at the floor, so each pixel has its own best fit.{cause}"
     else:
         message = (
@@ -54,3 +54,23 @@ def judge_entropic(steps: int) -> Verdict:
         "use the default method for a certified solution."
     )
     return Verdict(Status.MAX_ITERATIONS, message, None, steps)
+
+
+def model_error_notes(floor: float, delta: float, noise: float, sum_to_one: bool) -> list[str]:
+    """Say so where the floor is far above the norm of the noise, and what that means for "auto"."""
+    if not 0 < 3 * noise < floor:
+        return []
+    remedy = "add any that are missing"
+    if sum_to_one:
+        remedy += ", or let brightness vary (sum_to_one=False, --no-sum-to-one)"
+    notes = [
+        f"The best fit leaves {floor / noise:.0f} times the estimated noise, so most of the misfit "
+        f"is model error. The residual map shows where the endmembers fail: {remedy}."
+    ]
+    if delta < 1.00001 * floor:
+        notes.append(
+            '"auto" removes noise, not model error, so it hardly smooths this scene. For less '
+            f"speckle, at some cost in detail, try a delta from {1.0001 * floor:.7g} to "
+            f"{1.001 * floor:.7g} (0.01 to 0.1 % above the floor)."
+        )
+    return notes
