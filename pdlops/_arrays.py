@@ -1,7 +1,8 @@
 """Array operations that work in the array's own library, and across MPI ranks.
 
 Every reduction in the solvers goes through this module. An array that holds one rank's part of a
-larger one has a method ``across_ranks(value, how)``, through which local results become global.
+larger one (`pdlops.operators.layout.Part`) has a method ``across_ranks(value, how)``, through which
+local results become global.
 """
 
 import math
@@ -60,6 +61,34 @@ def largest(x: Array) -> float:
     if isinstance(x, int | float):
         return float(x)
     return _everywhere(x, x.max() if x.size else -math.inf, "max")
+
+
+def is_split(x: Array, axis: int | None = None) -> bool:
+    """Tell whether other ranks hold the rest of the array, or of its lines along ``axis``."""
+    split = getattr(x, "split_axis", None)
+    return split is not None and (axis is None or axis % x.ndim == split)
+
+
+def along(x: Array, axis: int | None, how: str) -> Array:
+    """Return the "sum" or "max" of each line along ``axis``, which stays with length one."""
+    local = getattr(x, how)(axis=axis, keepdims=True)
+    return x.across_ranks(np.asarray(local), how) if is_split(x, axis) else local
+
+
+def whole_shape(x: Array) -> tuple[int, ...]:
+    """Return the shape of the array that x is, or is one rank's part of."""
+    return x.layout.shape if is_split(x) else x.shape
+
+
+def median(x: Array) -> float:
+    """Return the median of values that are not negative."""
+    if not is_split(x):
+        return float(namespace(x).median(x))
+    low, high, half = 0.0, largest(x), entries(x) / 2
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if total(x <= middle) < half else (low, middle)
+    return high if low else 0.0
 
 
 def entries(x: Array) -> int:

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, is_complex, is_from, like, namespace, odl_values, total
+from pdlops._arrays import (
+    Array,
+    is_complex,
+    is_from,
+    is_split,
+    like,
+    namespace,
+    odl_values,
+    total,
+    whole_shape,
+)
 
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
@@ -58,6 +68,11 @@ def as_array(value: Any, name: str) -> Array:
     """Return a finite numeric array, left in its own library."""
     if is_from(value, "odl"):
         value = odl_values(value)
+    if is_from(value, "pylops_mpi"):
+        raise TypeError(
+            f"{name} is distributed, but Op is not. Use an operator of pylops-mpi, or pass "
+            f"{name}.asarray()."
+        )
     if np.ma.is_masked(value):
         raise ValueError(
             f"{name} has masked entries. Drop those samples from it and from the operator "
@@ -77,10 +92,10 @@ def as_array(value: Any, name: str) -> Array:
 
 def undivided(template: Array, owner: str) -> None:
     """Refuse one rank's part of an array to code that would take it for the whole."""
-    if hasattr(template, "across_ranks"):
+    if is_split(template):
         raise TypeError(
-            f"{owner} cannot work on an array that is split over MPI ranks. Use a functional of "
-            "pdlops, or an operator of pylops-mpi."
+            f"{owner} cannot work on an array that is split over MPI ranks. Use the functionals "
+            "and geometries of pdlops, and inside them pdlops.Gradient or pylops-mpi's operators."
         )
 
 
@@ -104,6 +119,8 @@ def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array
 
 def start(value: Any, template: Array, name: str, owner: str) -> Array:
     """Return a checked copy of a starting point, shaped and typed like ``template``."""
+    if hasattr(template, "across_ranks") and not hasattr(value, "across_ranks"):
+        value = template.layout.own(value, name, owner)
     array = shaped(as_array(value, name), template.shape, name, owner)
     if is_complex(array) and not is_complex(template):
         if total(array.imag != 0):
@@ -118,12 +135,14 @@ def parameter(value: float | Array, template: Array, name: str) -> float | Array
     """Spread an array of per-entry parameters over ``template``; a number stays as it is."""
     if isinstance(value, float):
         return value
-    if value.size == template.size:
-        return like(shaped(value, template.shape, name, "what it acts on"), template, real=True)
+    shape = whole_shape(template)
+    if value.size == math.prod(shape):
+        value = shaped(value, shape, name, "what it acts on")
     try:
-        return like(np.broadcast_to(value, template.shape), template, real=True)
+        whole = np.broadcast_to(value, shape)
     except ValueError:
         raise ValueError(
-            f"{name} has shape {value.shape} but acts on an array of shape {template.shape}. "
+            f"{name} has shape {value.shape} but acts on an array of shape {shape}. "
             "Pass one number, one per entry, or an array that broadcasts to that shape."
         ) from None
+    return like(template.layout.cut(whole) if is_split(template) else whole, template, real=True)

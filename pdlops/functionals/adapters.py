@@ -28,6 +28,9 @@ class _Foreign(Functional):
     def _defines(self, method: str) -> bool:
         return hasattr(self.source, method)
 
+    def _spans_ranks(self) -> bool:
+        return False
+
     def __repr__(self) -> str:
         return type(self.source).__name__
 

@@ -11,7 +11,7 @@ from pdlops import _checks
 from pdlops._arrays import Array, entries, epsilon, inner, largest, namespace, norm, total
 from pdlops.functionals.base import Functional, indicator_value, relative
 from pdlops.functionals.elementwise import clip_magnitude, soft_threshold
-from pdlops.functionals.simplex import check_axis, project_simplex
+from pdlops.functionals.simplex import project_simplex
 
 
 class Ball(Functional):
@@ -122,10 +122,6 @@ class L1Ball(Ball):
 
     def conjugate(self, p: Array) -> float:
         return self.radius * largest(abs(p))
-
-    def bind(self, like: Array) -> Functional:
-        check_axis(self, None, like)
-        return self
 
 
 class LinfBall(Ball):

@@ -106,6 +106,10 @@ class Functional:
         """Tell whether the domain is known to be less than the whole space."""
         return self.indicator or self._defines("project")
 
+    def _spans_ranks(self) -> bool:
+        """Tell whether its sums reach across MPI ranks, which those of a user's class do not."""
+        return type(self).__module__.startswith("pdlops.")
+
     def _terms(self) -> list[Term]:
         return [Term(self, None)]
 
@@ -179,6 +183,9 @@ class Scaled(Functional):
 
     def _defines(self, method: str) -> bool:
         return self.base._defines(method)
+
+    def _spans_ranks(self) -> bool:
+        return self.base._spans_ranks()
 
     def __repr__(self) -> str:
         return f"{self.factor:g} * {self.base!r}"

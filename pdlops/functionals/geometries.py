@@ -6,7 +6,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from pdlops import _checks
-from pdlops._arrays import Array, epsilon, inner, largest, namespace, total
+from pdlops._arrays import Array, along, epsilon, inner, largest, namespace, total
 from pdlops.functionals.balls import L2Ball, LinfBall
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Elementwise, is_plain
@@ -120,9 +120,9 @@ class Entropy(Geometry):
 
         def step(point: Array, slope: Array, size: float | Array) -> Array:
             xp, exponent = namespace(point), -size * slope
-            moved = point * xp.exp(exponent - exponent.max(axis=axis, keepdims=True))
+            moved = point * xp.exp(exponent - along(exponent, axis, "max"))
             moved = xp.maximum(moved, _ENTROPIC_FLOOR)
-            return moved / moved.sum(axis=axis, keepdims=True)
+            return moved / along(moved, axis, "sum")
 
         return step
 
@@ -135,7 +135,7 @@ class Entropy(Geometry):
         assert simplex is not None
         if not given:
             return simplex.project(point)
-        sums = point.sum(axis=simplex.axis, keepdims=True)
+        sums = along(point, simplex.axis, "sum")
         smallest = -largest(-point)
         if smallest <= 0 or largest(abs(sums - 1)) > math.sqrt(epsilon(point)):
             raise ValueError(

@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
 from scipy.special import wrightomega
 
-from pdlops._arrays import Array, largest, like, namespace, total
+from pdlops._arrays import Array, along, is_split, largest, like, namespace, total
 from pdlops.functionals.base import Functional, indicator_value
 
 
 def project_simplex(x: Array, axis: int | None, mass: float = 1.0) -> Array:
     """Project each line along ``axis``, or the whole array, onto {u >= 0, sum u = mass}."""
+    if is_split(x, axis):
+        return _project_unsorted(x, axis, mass)
     if axis is None:
         return project_simplex(x.reshape(-1), 0, mass).reshape(x.shape)
     xp = namespace(x)
@@ -21,18 +24,32 @@ def project_simplex(x: Array, axis: int | None, mass: float = 1.0) -> Array:
     return xp.moveaxis(xp.maximum(lines - level, 0), -1, axis)
 
 
-def check_axis(functional: Functional, axis: int | None, template: Array) -> None:
+def _project_unsorted(x: Array, axis: int | None, mass: float) -> Array:
+    """Michelot's method, which needs only sums: drop what lies under the level, and raise it."""
+    x = x - along(x, axis, "max")
+    kept, before = x >= -mass, math.inf
+    while True:
+        counts = along(kept, axis, "sum")
+        level = ((along(x * kept, axis, "sum") - mass) / counts).astype(x.dtype)
+        if counts.sum() >= before or not counts.all():
+            return np.maximum(x - level, 0)
+        kept, before = kept & (x >= level), counts.sum()
+
+
+def check_axis(
+    functional: Functional, axis: int | None, template: Array, *, may_split: bool = False
+) -> None:
     """Refuse an axis that the array lacks, or that is split over MPI ranks."""
     if axis is not None and not -template.ndim <= axis < template.ndim:
         raise ValueError(
             f"{functional!r} works along axis {axis} but gets an array of shape {template.shape}. "
             "Choose another axis, or give the operator shaped dims."
         )
-    split = getattr(template, "split_axis", None)
-    if split is not None and (axis is None or axis % template.ndim == split):
+    if is_split(template, axis) and not may_split:
+        needs = "the whole array" if axis is None else f"whole lines along axis {axis}"
         raise ValueError(
-            f"{functional!r} needs whole lines along axis {axis}, but axis {split} is split over "
-            "MPI ranks. Order the axes so that another one is split."
+            f"{functional!r} needs {needs}, but axis {template.split_axis} is split over MPI "
+            "ranks. Work along another axis, or give every rank the whole unknown (MPIVStack)."
         )
 
 
@@ -58,17 +75,17 @@ class Simplex(Functional):
         self.axis = axis
 
     def __call__(self, x: Array) -> float:
-        sums = x.sum(axis=self.axis, keepdims=True)
+        sums = along(x, self.axis, "sum")
         return indicator_value(max(largest(-x), largest(abs(sums - 1))), x)
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         return project_simplex(x, self.axis)
 
     def conjugate(self, p: Array) -> float:
-        return total(p.max(axis=self.axis, keepdims=True))
+        return total(along(p, self.axis, "max"))
 
     def bind(self, like: Array) -> Functional:
-        check_axis(self, self.axis, like)
+        check_axis(self, self.axis, like, may_split=True)
         return self
 
 
@@ -90,9 +107,18 @@ class Max(Functional):
     def conjugate(self, p: Array) -> float:
         return Simplex(axis=None)(p)
 
-    def bind(self, like: Array) -> Functional:
-        check_axis(self, None, like)
-        return self
+
+def _wright_omega(z: Array) -> Array:
+    """Solve w + log w = z, in the array's own library: SciPy would copy it to the host."""
+    xp = namespace(z)
+    if xp is np:
+        return wrightomega(z)
+    # Newton's method on log w, from above the root and within 1 of it.
+    logarithm = xp.where(z > 1, xp.log(xp.maximum(z, 1)), z)
+    for _ in range(7):
+        w = xp.exp(logarithm)
+        logarithm = logarithm - (w + logarithm - z) / (w + 1)
+    return xp.exp(logarithm)
 
 
 class NegativeEntropy(Functional):
@@ -111,7 +137,7 @@ class NegativeEntropy(Functional):
     def prox(self, x: Array, tau: float | Array) -> Array:
         # u + tau (log u + 1) = x, solved without the overflow of Lambert's W of an exponential.
         log_tau = math.log(tau) if isinstance(tau, float) else namespace(x).log(tau)
-        return tau * like(wrightomega(x / tau - 1 - log_tau), x * 1.0)
+        return tau * like(_wright_omega(x / tau - 1 - log_tau), x * 1.0)
 
     def conjugate(self, p: Array) -> float:
         overflows = largest(p) > math.log(namespace(p).finfo(p.dtype).max) / 2

@@ -39,8 +39,8 @@ class _Foreign(pylops.LinearOperator):
 
 
 def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
-    """Return ``source`` as a PyLops operator, which for a matrix is an explicit one."""
-    if isinstance(source, pylops.LinearOperator):
+    """Return ``source`` as a PyLops operator, explicit for a matrix; pylops-mpi's stay as such."""
+    if isinstance(source, pylops.LinearOperator) or is_from(source, "pylops_mpi"):
         return source
     if is_from(source, "odl"):
         from pdlops.operators.odl import FromODL

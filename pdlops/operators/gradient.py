@@ -8,7 +8,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike, NDArray
 
 from pdlops import _checks
-from pdlops._arrays import Array, is_complex
+from pdlops._arrays import Array, is_complex, namespace
 
 
 class Gradient(pylops.LinearOperator):
@@ -91,3 +91,22 @@ def sliced_adjoint(gradient: Gradient, y: NDArray) -> NDArray:
         target[:-1] -= source
         target[1:] += source
     return result
+
+
+def functional_forward(gradient: Gradient, x: Array) -> Array:
+    """Apply a gradient without assigning to an array, which JAX would do by copying it."""
+    xp, x = namespace(x), x.reshape(gradient.dims)
+    return xp.stack([_padded(xp.diff(x, axis=axis), axis, (0, 1)) for axis in gradient.axes])
+
+
+def functional_adjoint(gradient: Gradient, y: Array) -> Array:
+    """Apply the adjoint of `functional_forward`."""
+    xp, y, result = namespace(y), y.reshape(gradient.dimsd), 0
+    for index, axis in enumerate(gradient.axes):
+        inside = y[(index, *[slice(None)] * axis, slice(-1))]
+        result = result - xp.diff(_padded(inside, axis, (1, 1)), axis=axis)
+    return result
+
+
+def _padded(x: Array, axis: int, widths: tuple[int, int]) -> Array:
+    return namespace(x).pad(x, [widths if each == axis else (0, 0) for each in range(x.ndim)])

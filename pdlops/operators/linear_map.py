@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 
 from pdlops import _checks
-from pdlops._arrays import Array, epsilon, is_complex, namespace, random_like, total
+from pdlops._arrays import Array, epsilon, is_complex, is_from, namespace, random_like, total
 from pdlops.operators import gradient
 from pdlops.operators.adapters import as_operator, stored_matrix
 
@@ -31,7 +31,7 @@ class LinearMap:
     """Relative precision of a product, which the operator may make coarser than the arrays'."""
     operator: Any = None
     matrix: Any = None
-    """The dense NumPy matrix, where there is one."""
+    """The dense NumPy matrix, where there is one and both sides are flat."""
     known_norm: float | None = None
     trusted: bool = False
     """Whether the products are our own: the adjoint is right, and results are new arrays."""
@@ -72,6 +72,10 @@ def data_map(source: Any, y: Array | None, *, real_unknown: bool = False) -> Lin
     operator such as a real FFT takes real or complex input.
     """
     operator = as_operator(source)
+    if is_from(operator, "pylops_mpi"):
+        from pdlops.operators.distributed import distributed_data_map
+
+        return distributed_data_map(operator, y, real_unknown)
     matrix = stored_matrix(operator)
     if y is None:
         xp, dtype = namespace(getattr(operator, "A", None)), np.dtype(operator.dtype)
@@ -107,14 +111,20 @@ def data_map(source: Any, y: Array | None, *, real_unknown: bool = False) -> Lin
 def term_map(source: Any, domain: Array, name: str) -> LinearMap:
     """Tie the operator inside a functional to the unknown."""
     operator = as_operator(source, name)
+    if hasattr(domain, "across_ranks"):
+        from pdlops.operators.distributed import distributed_term_map
+
+        return distributed_term_map(operator, domain, name)
+    if is_from(operator, "pylops_mpi"):
+        raise TypeError(f"Op is not distributed, but {name} is; take both from pylops-mpi.")
     xp, dimsd = namespace(domain), _shape(operator.dimsd)
     _checks.shaped(domain, _shape(operator.dims), "The unknown", f"the input of {name}")
-    if type(operator) is gradient.Gradient and type(domain) is np.ndarray:
+    if type(operator) is gradient.Gradient:
         return LinearMap(
-            partial(gradient.sliced_forward, operator),
-            partial(gradient.sliced_adjoint, operator),
+            partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),
+            partial(gradient.sliced_adjoint if xp is np else gradient.functional_adjoint, operator),
             domain,
-            np.zeros(dimsd, domain.dtype),
+            xp.zeros(dimsd, domain.dtype),
             epsilon(domain),
             operator,
             known_norm=gradient.exact_norm(operator),
@@ -139,7 +149,7 @@ def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> 
         return transposed.dot(v.conj()).conj()
 
     rmatvec = conjugated if is_complex(matrix) else transposed.dot
-    stored = matrix if namespace(data) is np else None
+    stored = matrix if namespace(data) is np and domain.ndim == data.ndim == 1 else None
     return LinearMap(
         matrix.dot, rmatvec, domain, data, epsilon(data), operator, stored, trusted=True
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pdlops import _checks
 from pdlops._arrays import Array
 from pdlops.functionals.base import Functional
 from pdlops.functionals.geometries import Conjugate, Geometry, MirrorStep
@@ -12,7 +13,7 @@ from pdlops.solvers.steps import block_sigmas
 EUCLIDEAN = Geometry()
 
 
-def checked_geometry(geometry: Any, functional: Functional, name: str) -> Geometry:
+def checked_geometry(geometry: Any, functional: Functional, like: Array, name: str) -> Geometry:
     """Return the geometry to use, refusing one that has no step for ``functional``."""
     if geometry is None:
         return EUCLIDEAN
@@ -20,6 +21,8 @@ def checked_geometry(geometry: Any, functional: Functional, name: str) -> Geomet
         raise TypeError(
             f"{name} is {geometry!r}; pass a pdlops.Geometry, such as pdlops.Entropy()."
         )
+    if not type(geometry).__module__.startswith("pdlops."):
+        _checks.undivided(like, f"{name} {geometry!r}")
     if geometry.mirror_step(functional) is None:
         raise ValueError(
             f"{name} {geometry!r} has no step for {functional!r}, so CondatVu cannot use the pair. "

@@ -37,8 +37,11 @@ class Checkpoint:
         self, path: str | os.PathLike[str], every: float, iteration: Iteration, stop: Any
     ) -> None:
         self.path, self.every = Path(path), _checks.number(every, "checkpoint_every")
-        if hasattr(iteration.x, "across_ranks") or hasattr(iteration.problem.y, "across_ranks"):
-            raise ValueError("A distributed run cannot be checkpointed; leave checkpoint out.")
+        if hasattr(iteration.problem.y, "across_ranks"):
+            raise ValueError(
+                "A distributed run cannot be checkpointed; leave checkpoint out. To split a long "
+                "run, save r.x and r.v and go on from x0= and v0=."
+            )
         if self.path.is_dir() or not os.access(self.path.parent, os.W_OK | os.X_OK):
             raise ValueError(f"checkpoint is {self.path}; pass a file in a writable folder.")
         self._identity = _identify(iteration, stop)

@@ -42,8 +42,8 @@ class CondatVu(PrimalDualSolver):
         """Check the problem, choose the steps and return the starting x. See `condat_vu`."""
         problem = self._pose(y, reg, smooth, fidelity, delta, noise_std, check_adjoint)
         conjugate = Conjugate(problem.data.functional)
-        primal = checked_geometry(geometry, problem.primal, "geometry")
-        dual = checked_geometry(dual_geometry, conjugate, "dual_geometry")
+        primal = checked_geometry(geometry, problem.primal, problem.domain, "geometry")
+        dual = checked_geometry(dual_geometry, conjugate, problem.y, "dual_geometry")
         x, duals = problem.start(x0, v0)
         x = primal.start(problem.primal, x, "x0", x0 is not None)
         duals[0] = dual.start(conjugate, duals[0], "v0", v0 is not None)

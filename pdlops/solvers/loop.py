@@ -1,16 +1,19 @@
 """The loop that drives every iteration, as a PyLops solver."""
 
+import math
 import os
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, ClassVar
 
 from pylops.optimization.basesolver import Solver
 
 from pdlops import _checks
-from pdlops._arrays import Array, namespace, total
+from pdlops._arrays import Array, is_from, namespace, total, whole_shape
 from pdlops._progress import progress_bar
+from pdlops._ranks import ALONE, Ranks
 from pdlops.solvers.checkpoint import Checkpoint
 from pdlops.solvers.interrupts import deferred_interrupt
 from pdlops.solvers.iteration import Iteration
@@ -45,7 +48,8 @@ class PrimalDualSolver(Solver):
     ----------
     Op : operator
         A PyLops or SciPy operator, a dense or sparse matrix, or any object with ``shape``,
-        ``matvec`` and ``rmatvec``.
+        ``matvec`` and ``rmatvec``. With an operator of pylops-mpi, arrays go in and come out as
+        ``DistributedArray``, and every rank must make the same calls.
     callbacks : list of pylops.optimization.callback.Callbacks, optional
         One whose ``stop`` becomes true ends the run.
     """
@@ -62,11 +66,30 @@ class PrimalDualSolver(Solver):
                     "pylops.optimization.callback.Callbacks, or assign a function to .callback."
                 )
         super().__init__(Op, callbacks)
+        self._ranks: Ranks = ALONE
+        if is_from(Op, "pylops_mpi"):
+            for name in ("setup", "step", "run", "result"):
+                setattr(self, name, self._failing_together(getattr(self, name)))
+
+    def _failing_together(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def guarded(*arguments: Any, **options: Any) -> Any:
+            try:
+                return method(*arguments, **options)
+            except BaseException:
+                self._ranks.settle_failure()
+                raise
+
+        return guarded
 
     def _pose(
         self, y: Any, reg: Any, smooth: Any, fidelity: Any, delta: Any, noise_std: Any, check: bool
     ) -> Problem:
         self.tstart = time.time()
+        if is_from(self.Op, "pylops_mpi"):
+            from pdlops.operators.distributed import ranks_of
+
+            self._ranks = ranks_of(y)
         problem = build_problem(self.Op, y, reg, smooth, fidelity, check)
         problem, self._delta_method = constrain(problem, fidelity is not None, delta, noise_std)
         return problem
@@ -90,12 +113,15 @@ class PrimalDualSolver(Solver):
         self._iteration, self.iiter = iteration, iteration.count
         self._ending = self._verdict()
         self._mid_step = False
-        self.y = iteration.problem.y.reshape(-1)
-        self.ncp = namespace(self.y)
-        if show:
-            rows, columns = self.y.size, iteration.x.size
-            print(f"{self._name}: {rows} data, {columns} unknowns, niter={self.niter}")
+        problem = iteration.problem
+        self.y, self.ncp = _public(problem.y.reshape(-1), problem.y), namespace(problem.y)
+        rows, columns = (math.prod(whole_shape(each)) for each in (problem.y, problem.domain))
+        self._say(show, f"{self._name}: {rows} data, {columns} unknowns, niter={self.niter}")
         return self._hand_out()
+
+    def _say(self, show: bool, text: str) -> None:
+        if show and not self._ranks.rank:
+            print(text)
 
     @property
     def _name(self) -> str:
@@ -109,18 +135,20 @@ class PrimalDualSolver(Solver):
     @property
     def v(self) -> Array:
         """A copy of the fidelity's dual iterate, flat."""
-        return self._iteration.duals[0].reshape(-1) + 0
+        return _public(self._iteration.duals[0].reshape(-1) + 0, self._iteration.problem.y)
 
     def _hand_out(self) -> Array:
         # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
-        self._handed_out = self._iteration.x.reshape(-1) + 0
+        self._handed_out = _public(
+            self._iteration.x.reshape(-1) + 0, self._iteration.problem.domain
+        )
         return self._handed_out
 
     def _take_back(self, x: Array) -> None:
         if not hasattr(self, "_iteration"):
             raise RuntimeError("The solver has no problem yet; call setup(y, reg, ...) first.")
         iteration = self._iteration
-        if x is not self._handed_out or not _same(x, iteration.x):
+        if self._ranks is not ALONE or x is not self._handed_out or not _same(x, iteration.x):
             x = _checks.start(x, iteration.problem.domain, "x", "the unknown")
             if not _same(x, iteration.x):
                 iteration.move_to(x)
@@ -149,8 +177,7 @@ class PrimalDualSolver(Solver):
         """Take one step from x, and return the new x."""
         self._take_back(x)
         self._advance(1)
-        if show:
-            print(f"{self.iiter:6d}  residual {self.cost[-1]:.6e}")
+        self._say(show, f"{self.iiter:6d}  residual {self.cost[-1]:.6e}")
         return self._hand_out()
 
     def run(self, x: Array, niter: int | None = None, show: bool = False) -> Array:
@@ -158,25 +185,36 @@ class PrimalDualSolver(Solver):
         self._take_back(x)
         limit = self.niter if niter is None else _checks.count(niter, "niter")
         self._ending = self._verdict()
-        observed = bool(self.callbacks) or "callback" in vars(self) or self._is_customised()
+        (observed,) = self._ranks.any(
+            bool(self.callbacks) or "callback" in vars(self) or self._is_customised()
+        )
         batch = 1
-        bar = progress_bar(limit, self._name) if show else None
+        bar = progress_bar(limit, self._name) if show and not self._ranks.rank else None
         try:
             with deferred_interrupt() as interrupt:
                 while self.iiter < limit and not self._ending:
                     began = time.perf_counter()
                     if observed:
-                        x = self._observed_step(x)
+                        x = self.step(x)
+                        self.callback(x)
                     else:
                         self._advance(min(batch, limit - self.iiter, self._watcher.safe_steps()))
-                    if time.perf_counter() - began < _SECONDS_PER_BATCH / 4:
+                    # What each rank sees for itself must lead all of them to one decision.
+                    slow, stopped, interrupted = self._ranks.any(
+                        time.perf_counter() - began >= _SECONDS_PER_BATCH / 4,
+                        any(getattr(c, "stop", False) for c in self.callbacks or ()),
+                        interrupt.is_set(),
+                    )
+                    if not slow:
                         batch = min(4 * batch, limit)
                     if bar is not None:
                         bar.set_postfix_str(f"residual {self.cost[-1]:.4g}", refresh=False)
                         bar.update(self.iiter - bar.n)
-                    if interrupt.is_set() and not self._ending:
-                        self._ending = Status.INTERRUPTED
+                    if (stopped or interrupted) and not self._ending:
+                        self._ending = Status.STOPPED if stopped else Status.INTERRUPTED
         except KeyboardInterrupt:
+            if self._ranks.size > 1:
+                raise  # the ranks were cut short at different places
             self.iiter, self._ending = self._iteration.count, Status.INTERRUPTED
             if self._mid_step:
                 self._iteration.recover()
@@ -190,13 +228,6 @@ class PrimalDualSolver(Solver):
         own = type(self)
         return own.step is not PrimalDualSolver.step or own.callback is not Solver.callback
 
-    def _observed_step(self, x: Array) -> Array:
-        x = self.step(x)
-        self.callback(x)
-        if not self._ending and any(getattr(c, "stop", False) for c in self.callbacks or ()):
-            self._ending = Status.STOPPED
-        return x
-
     def result(self) -> Result:
         """Return the iterates as they stand, with the reason why the run ended."""
         iteration, status = self._iteration, self._ending or Status.MAX_ITERATIONS
@@ -204,11 +235,12 @@ class PrimalDualSolver(Solver):
         sentences = (_HEADLINES[status].format(self.iiter), iteration.explain(status))
         radius = getattr(iteration.problem.data.functional, "radius", None)
         tau, sigma = iteration.steps()
+        domain, y = iteration.problem.domain, iteration.problem.y
         return Result(
-            x=answer.x,
-            v=answer.duals[0],
-            x_avg=answer.x_avg,
-            v_avg=answer.v_avg,
+            x=_public(answer.x, domain),
+            v=_public(answer.duals[0], y),
+            x_avg=_public(answer.x_avg, domain),
+            v_avg=_public(answer.v_avg, y),
             status=status,
             message=" ".join(filter(None, (*sentences, self._watcher.explain()))),
             niter=self.iiter,
@@ -219,7 +251,7 @@ class PrimalDualSolver(Solver):
             delta=radius,
             delta_method=None if radius is None else self._delta_method,
             tau=tau,
-            sigma=sigma,
+            sigma=sigma if isinstance(sigma, float) else _public(sigma, y),
             history={**iteration.history(), **self._watcher.history()},
             _duals=tuple(answer.duals),
         )
@@ -227,15 +259,13 @@ class PrimalDualSolver(Solver):
     def finalize(self, show: bool = False) -> None:
         """Note the time taken as ``telapsed``."""
         super().finalize()
-        if show:
-            print(f"Iterations = {self.iiter}, total time {self.telapsed:.2f} s")
+        self._say(show, f"Iterations = {self.iiter}, total time {self.telapsed:.2f} s")
 
     def solve(self, y: Array, reg: Any, *, show: bool = False, **options: Any) -> Result:
         """Set up with the ``options`` of ``setup``, run, and return the result."""
         self.run(self.setup(y, reg, show=show, **options), show=show)
         result = self.result()
-        if show:
-            print(result.message)
+        self._say(show, result.message)
         self.finalize(show=show)
         expected = {Status.CONVERGED, Status.STOPPED}
         if not self._seeks_solution:
@@ -250,12 +280,17 @@ class PrimalDualSolver(Solver):
         itemsize = getattr(getattr(self.Op, "dtype", None), "itemsize", 8)
         if hasattr(self, "_iteration"):
             rows = sum(dual.size for dual in self._iteration.duals)
-            itemsize = self.y.dtype.itemsize
+            columns, itemsize = self._iteration.x.size, self.y.dtype.itemsize
         copies = 12 if self._seeks_solution else 8
         usage = copies * (rows + columns) * itemsize / _UNITS[unit]
         if show:
             print(f"{self._name} predicted memory usage: {usage:.2f} {unit}")
         return usage
+
+
+def _public(values: Array, like: Array) -> Array:
+    """Return an array as the user gets it: one rank's part becomes a flat DistributedArray."""
+    return like.layout.distributed(values) if hasattr(like, "across_ranks") else values
 
 
 def _same(x: Array, other: Array) -> bool:

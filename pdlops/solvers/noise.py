@@ -8,7 +8,17 @@ import numpy as np
 from scipy.special import comb, ndtri
 
 from pdlops import _checks
-from pdlops._arrays import Array, entries, is_complex, namespace, norm, random_like, total
+from pdlops._arrays import (
+    Array,
+    entries,
+    is_complex,
+    median,
+    namespace,
+    norm,
+    random_like,
+    total,
+    whole_shape,
+)
 from pdlops.functionals.balls import L2Ball
 from pdlops.solvers.feasibility import LeastSquares
 from pdlops.solvers.halpern import HalpernIteration
@@ -93,23 +103,25 @@ def _unexplained(problem: Problem, y: Array) -> tuple[float, bool]:
 def _fine_scales(problem: Problem) -> float | None:
     """Use high-order differences, which remove smooth content and leave white noise."""
     y = problem.y
-    axes = [axis for axis, size in enumerate(y.shape) if size >= 8]
-    if not axes or y.size < 20 * _MIN_SAMPLES or hasattr(y, "across_ranks"):
+    axes, size = [axis for axis, length in enumerate(whole_shape(y)) if length >= 8], entries(y)
+    if not axes or size < 20 * _MIN_SAMPLES:
         return None
     order = max(2, 4 // len(axes))
     coarse, fine = (_difference_spread(y, axes, k) for k in (order, order + 1))
     # Noise shows at one level in both orders, and an image has more in it than that level.
-    varies = norm(y - y.mean()) / math.sqrt(y.size) > 1.3 * fine
+    mean = complex(total(y.real), total(y.imag)) if is_complex(y) else total(y)
+    varies = norm(y - mean / size) / math.sqrt(size) > 1.3 * fine
     return fine if fine and varies and 0.85 < coarse / fine < 1.15 else None
 
 
 def _difference_spread(y: Array, axes: list[int], order: int) -> float:
+    """Differences that would reach from one MPI rank to the next are left out."""
     xp = namespace(y)
     for axis in axes:
         y = xp.diff(y, order, axis=axis) / math.sqrt(comb(2 * order, order))
     # The median ignores the edges in an image. Complex magnitudes follow Rayleigh's law.
     unit_median = math.sqrt(math.log(2)) if is_complex(y) else ndtri(0.75)
-    return float(xp.median(abs(y))) / unit_median
+    return median(abs(y)) / unit_median
 
 
 def _held_out(problem: Problem) -> float | None:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from pdlops import _checks
-from pdlops._arrays import Array, like, norm
+from pdlops._arrays import Array, is_from, like, norm
 from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Combination, Functional, Term
@@ -116,8 +116,11 @@ def build_problem(Op: Any, y: Any, reg: Any, smooth: Any, fidelity: Any, check: 
     """Check the input and split it up. No ``fidelity`` means the equality constraint."""
     regularizer = Combination([]) if reg is None else adapted(reg, "reg")
     bias = Combination([]) if smooth is None else adapted(smooth, "smooth")
-    y = _checks.as_array(y, "y")
+    distributed = is_from(Op, "pylops_mpi")
+    y = y if distributed else _checks.as_array(y, "y")
     forward = data_map(Op, y, real_unknown=regularizer.real_only or bias.real_only)
+    if distributed:
+        y = _checks.as_array(forward.range.layout.own(y, "y", "the operator's output"), "y")
     if check:
         check_adjoint(forward)
     y = like(y.reshape(forward.range.shape), forward.range)
@@ -156,6 +159,8 @@ def _bound(functional: Functional, like: Array, role: str) -> Functional:
             f"{role} applies {functional!r} to complex values, but it takes real ones only. "
             "Use an operator and data of a real type there."
         )
+    if not functional._spans_ranks():
+        _checks.undivided(like, repr(functional))
     return functional.bind(like)
 
 

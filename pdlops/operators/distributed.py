@@ -1,0 +1,171 @@
+"""Operators tied to arrays that lie on several MPI ranks."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdlops import _checks
+from pdlops._arrays import Array, epsilon, is_complex, is_from, random_like
+from pdlops._ranks import MPIRanks
+from pdlops.operators import gradient
+from pdlops.operators.layout import (
+    BROADCAST,
+    SCATTER,
+    FlatLayout,
+    Layout,
+    checked,
+    flat,
+    pylops_mpi,
+)
+from pdlops.operators.linear_map import LinearMap, Product, term_map
+
+
+def ranks_of(y: Any) -> MPIRanks:
+    """Return the ranks that hold the data."""
+    return MPIRanks(checked(y, "y").base_comm)
+
+
+def distributed_data_map(operator: Any, y: Any, real_unknown: bool) -> LinearMap:
+    """Tie an ``MPILinearOperator`` to data like ``y``; its own results show how it splits."""
+    _check_operator(operator, "Op")
+    y = _some_data(operator) if y is None else flat(y, operator.dimsd, "y", "the operator's output")
+    if is_complex(y) and not is_complex(operator):
+        raise TypeError(
+            "y is complex but the operator of pylops-mpi is real, and would drop the imaginary "
+            "parts. Build it with a complex dtype."
+        )
+    ranks, zeros = ranks_of(y), y.zeros_like()
+    back = checked(operator.rmatvec(zeros), "The result of the operator's rmatvec")
+    image = checked(operator.matvec(back), "The result of the operator's matvec")
+    dtype = np.result_type(np.float32, *(t for t in (y.dtype, image.dtype) if _is_inexact(t)))
+    precision = np.finfo(dtype).dtype
+    unknown = dtype if is_complex(back) and not real_unknown else precision
+    domain = FlatLayout(ranks, back, operator.dims).zeros(unknown)
+    data = FlatLayout(ranks, image, operator.dimsd).zeros(dtype)
+    tied = _tied(operator, domain, data, back, image)
+    tied.products = 2
+    return tied
+
+
+def distributed_term_map(operator: Any, domain: Array, name: str) -> LinearMap:
+    """Tie the operator inside a functional to an unknown that lies on several ranks."""
+    layout = domain.layout
+    if is_from(operator, "pylops_mpi"):
+        _check_operator(operator, name)
+    outline = np.broadcast_to(0, layout.shape)
+    _checks.shaped(outline, _shape(operator.dims), "The unknown", f"the input of {name}")
+    if is_from(operator, "pylops_mpi"):
+        return _mpi_term(operator, domain, name)
+    if layout.axis is None:
+        return _on_every_rank(term_map(operator, np.asarray(domain), name), domain)
+    if type(operator) is not gradient.Gradient:
+        _checks.undivided(domain, f"{type(operator).__name__}, {name},")
+    return _split_gradient(operator, domain)
+
+
+def _mpi_term(operator: Any, domain: Array, name: str) -> LinearMap:
+    if is_complex(domain) and not is_complex(operator):
+        raise TypeError(f"The unknown is complex but {name} is real; give it a complex dtype.")
+    image = checked(operator.matvec(domain.layout.distributed(domain + 0)), f"The result of {name}")
+    dtype = np.result_type(domain.dtype, np.complex64) if is_complex(image) else domain.dtype
+    result = FlatLayout(domain.layout.ranks, image, operator.dimsd).zeros(dtype)
+    return _tied(operator, domain, result, operator.rmatvec(image), image)
+
+
+def _tied(operator: Any, domain: Array, result: Array, back: Any, image: Any) -> LinearMap:
+    """``back`` and ``image`` are samples of what the operator's two products return."""
+
+    def product(apply: Any, source: Array, target: Array, sample: Any) -> Product:
+        # Made once, since making a DistributedArray takes a message to all ranks.
+        argument, read = source.layout.buffer(source.dtype), target.layout.reader(sample)
+
+        def multiply(values: Array) -> Array:
+            argument.local_array[:] = values
+            return target.layout.wrap(read(apply(argument)))
+
+        return multiply
+
+    matvec = product(operator.matvec, domain, result, image)
+    rmatvec = product(operator.rmatvec, result, domain, back)
+    _checks.as_array(matvec(random_like(domain, seed=0).reshape(-1)), "The operator's result")
+    rounding = max(epsilon(each) for each in (result, back, image) if _is_inexact(each.dtype))
+    return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
+
+
+def _on_every_rank(plain: LinearMap, domain: Array) -> LinearMap:
+    """Every rank has the whole unknown, and applies an ordinary operator to it."""
+    layout = Layout(domain.layout.ranks, plain.range.shape, None, [])
+    return replace(
+        plain,
+        matvec=lambda x: layout.wrap(plain.matvec(np.asarray(x))),
+        rmatvec=lambda v: domain.layout.wrap(plain.rmatvec(np.asarray(v))),
+        domain=domain,
+        range=layout.wrap(plain.range),
+    )
+
+
+def _split_gradient(whole: gradient.Gradient, domain: Array) -> LinearMap:
+    """The gradient of this rank's rows, mended at the seams with one row from each neighbour."""
+    ranks, row = domain.layout.ranks, math.prod(whole.dims[1:])
+    if any(size % row for size in domain.layout.sizes):
+        raise ValueError(
+            f"The gradient of an array of shape {whole.dims} needs whole rows on every rank, but "
+            f"Op gives them {domain.layout.sizes} unknowns. Split it at multiples of {row}."
+        )
+    layout = Layout(ranks, _shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes])
+    local = gradient.Gradient(layout.local_shape[1:], axes=whole.axes)
+    down = whole.axes.index(0) if 0 in whole.axes else None
+
+    def forward(values: Array) -> Array:
+        x = np.asarray(values).reshape(local.dims)
+        result = gradient.sliced_forward(local, x)
+        if down is not None and (below := ranks.from_next(x[:1])) is not None:
+            result[down, -1:] = below - x[-1:]
+        return layout.wrap(result)
+
+    def adjoint(values: Array) -> Array:
+        v = np.asarray(values).reshape(local.dimsd)
+        result = gradient.sliced_adjoint(local, v)
+        if down is not None:
+            if (above := ranks.from_previous(v[down, -1:])) is not None:
+                result[:1] += above
+            if ranks.rank < ranks.size - 1:
+                result[-1:] -= v[down, -1:]
+        return domain.layout.wrap(result)
+
+    size, zeros = gradient.exact_norm(whole), layout.zeros(domain.dtype)
+    return LinearMap(
+        forward, adjoint, domain, zeros, epsilon(domain), whole, known_norm=size, trusted=True
+    )
+
+
+def _some_data(operator: Any) -> Any:
+    """Return zeros in a partition that the operator's adjoint takes."""
+
+    def zeros(partition: Any) -> Any:
+        values = np.zeros(operator.shape[0], operator.dtype)
+        return pylops_mpi.DistributedArray.to_dist(values, operator.base_comm, partition=partition)
+
+    try:
+        operator.rmatvec(zeros(SCATTER))
+    except ValueError:
+        return zeros(BROADCAST)
+    return zeros(SCATTER)
+
+
+def _check_operator(operator: Any, name: str) -> None:
+    if not isinstance(operator, pylops_mpi.MPILinearOperator):
+        raise TypeError(
+            f"{name} is pylops-mpi's {type(operator).__name__}; pass an MPILinearOperator. For "
+            "a stacked one write a term for each part, and for MPIGradient use pdlops.Gradient."
+        )
+
+
+def _is_inexact(dtype: Any) -> bool:
+    return np.dtype(dtype).kind in "fc"
+
+
+def _shape(dims: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in dims)
