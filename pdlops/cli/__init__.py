@@ -5,9 +5,11 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import NoReturn
 
 import pdlops
+from pdlops._ranks import ALONE, Ranks
 from pdlops.cli import demo, reproduce, unmix
 from pdlops.cli.exit_code import ExitCode
 
@@ -31,19 +33,30 @@ def main(argv: Sequence[str] | None = None) -> int:
         subcommand.add_parser(subparsers)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # class names in any script
+    # A command that works across MPI ranks puts them here.
+    arguments = argparse.Namespace(ranks=ALONE)
     try:
-        arguments = parser.parse_args(argv)
+        parser.parse_args(argv, arguments)
         return int(arguments.run(arguments))
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        print("pdlops: interrupted", file=sys.stderr)
+        _fail(arguments.ranks, "interrupted")
         return ExitCode.INTERRUPTED
     except Exception as error:
         if os.environ.get("PDLOPS_TRACEBACK"):
+            arguments.ranks.settle_failure()
             raise
-        print(f"pdlops: error: {' '.join(_explained(error).splitlines())}", file=sys.stderr)
+        _fail(arguments.ranks, f"error: {' '.join(_explained(error).splitlines())}")
         return ExitCode.ERROR
+
+
+def _fail(ranks: Ranks, reason: str) -> None:
+    """Say why, once, and leave no rank waiting."""
+    say = partial(print, f"pdlops: {reason}", file=sys.stderr, flush=True)
+    ranks.settle_failure(say)
+    if not ranks.rank:
+        say()
 
 
 def _explained(error: Exception) -> str:

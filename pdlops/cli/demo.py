@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from pdlops.cli.folder import add_folder_options, staged
-from pdlops.cli.job import OUTPUTS, Job, add_solver_options, conclude, solve_and_write
+from pdlops.cli.job import OUTPUTS, Job, add_solver_options, conclude, solve, write
 from pdlops.hsi.simulate import simulated_scene
 
 
@@ -32,5 +32,5 @@ def run(arguments: argparse.Namespace) -> int:
             credit="Simulated: the spectra and the maps are invented, not measured.",
             truth=scene.abundances,
         )
-        report = solve_and_write(job, arguments, draft)
+        report = write(job, solve(job, arguments), draft)
     return conclude(report, arguments)

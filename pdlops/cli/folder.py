@@ -23,6 +23,18 @@ def add_folder_options(parser: argparse.ArgumentParser, *, default: str | None =
     group.add_argument("-q", "--quiet", action="store_true", help="print no progress or summary")
 
 
+class _RehearsalOver(Exception):
+    pass
+
+
+def rehearse(
+    folder: Path, names: Sequence[str], *, overwrite: bool, inputs: Iterable[Path]
+) -> None:
+    """Raise what `staged` would raise on entry, and leave nothing behind."""
+    with suppress(_RehearsalOver), staged(folder, names, overwrite=overwrite, inputs=inputs):
+        raise _RehearsalOver
+
+
 @contextmanager
 def staged(
     folder: Path, names: Sequence[str], *, overwrite: bool, inputs: Iterable[Path] = ()

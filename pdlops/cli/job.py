@@ -5,18 +5,20 @@ import json
 import sys
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdlops import ConvergenceWarning, Status, hsi
 from pdlops._atomic import atomic_path
+from pdlops._ranks import ALONE
 from pdlops.cli.exit_code import ExitCode
 from pdlops.cli.report import build_report, summary
 from pdlops.hsi.endmembers import match
 from pdlops.hsi.files.table import write_endmembers
+from pdlops.hsi.part import composite, outline
 
 OUTPUTS = (
     "abundances.img",
@@ -82,14 +84,29 @@ def _delta(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'auto' or 'floor'") from None
 
 
-def solve_and_write(job: Job, arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    """Unmix, write ``OUTPUTS`` into ``folder`` and return the report."""
+class Solved(NamedTuple):
+    """All that is written of a run."""
+
+    cube: hsi.Cube
+    picture: hsi.Cube
+    """A cube with the bands of the false-colour picture."""
+    used: hsi.Endmembers
+    result: hsi.Unmixing
+    report: dict[str, Any]
+
+
+def solve(job: Job, arguments: argparse.Namespace) -> Solved | None:
+    """Unmix. Of several ranks, the first gets the whole scene's maps and the others None."""
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    started = time.perf_counter()
+    started, ranks = time.perf_counter(), job.cube._ranks
     cube, used, notes = match(job.cube, job.ends)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the exit code and the report tell
-        result = hsi.unmix(cube, job.ends, show=not arguments.quiet, **options)
+        result = hsi.unmix(cube, job.ends, show=not (arguments.quiet or ranks.rank), **options)
+    whole = (cube, cube, result) if ranks is ALONE else _collected(cube, result)
+    if whole is None:
+        return None
+    cube, picture, result = whole
     report = build_report(
         cube,
         result,
@@ -100,6 +117,31 @@ def solve_and_write(job: Job, arguments: argparse.Namespace, folder: Path) -> di
         seconds=time.perf_counter() - started,
         truth=job.truth,
     )
+    return Solved(cube, picture, used, result, report)
+
+
+def _collected(
+    part: hsi.Cube, result: hsi.Unmixing
+) -> tuple[hsi.Cube, hsi.Cube, hsi.Unmixing] | None:
+    cube, picture = outline(part), composite(part, part._ranks.first(_picture_bands(part)))
+    abundances, residual = map(part._ranks.collect, (result.abundances, result.residual_map))
+    if cube is None or picture is None or abundances is None or residual is None:
+        return None
+    return cube, picture, replace(result, abundances=abundances, residual_map=residual)
+
+
+def _picture_bands(part: hsi.Cube) -> list[int]:
+    if part._ranks.rank:
+        return []  # only the rank that draws need load matplotlib
+    from pdlops.plot.maps import _composite_bands
+
+    return _composite_bands(part)
+
+
+def write(job: Job, solved: Solved | None, folder: Path) -> dict[str, Any]:
+    """Write ``OUTPUTS`` into ``folder`` and return the report."""
+    assert solved is not None
+    cube, picture, used, result, report = solved
     for name, maps, names in (
         ("abundances", result.abundances, result.names),
         ("residual", result.residual_map[:, :, None], ["Residual norm"]),
@@ -107,7 +149,7 @@ def solve_and_write(job: Job, arguments: argparse.Namespace, folder: Path) -> di
         description = f"pdlops {name} of {job.title} ({result.status}). {job.credit}"
         hsi.save_abundances(folder / f"{name}.hdr", maps, names, like=cube, description=description)
     write_endmembers(folder / "endmembers.csv", _on_all_bands(used, cube))
-    _write_figure(folder / "abundances.png", job, cube, result)
+    _write_figure(folder / "abundances.png", job, picture, result)
     with atomic_path(folder / "report.json") as draft:
         draft.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     return report

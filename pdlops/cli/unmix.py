@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from pdlops import hsi
-from pdlops.cli.folder import add_folder_options, staged
-from pdlops.cli.job import OUTPUTS, Job, add_solver_options, conclude, solve_and_write
+from pdlops.cli.folder import add_folder_options, rehearse, staged
+from pdlops.cli.job import OUTPUTS, Job, add_solver_options, conclude, solve, write
+from pdlops.cli.launch import agree, launched_ranks, on_first, share_cores
+from pdlops.hsi.files.loading import load_part
 
 
 def add_parser(subparsers: Any) -> None:
@@ -62,22 +64,42 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Read, unmix and write."""
+    """Read, unmix and write. Under ``mpiexec`` each rank takes some rows, and the first writes."""
+    ranks = arguments.ranks = launched_ranks()
+    agree(
+        ranks,
+        {
+            name: str(value)
+            for name, value in vars(arguments).items()
+            if name not in ("run", "ranks")
+        },
+    )
     for source in ("labels", "endmembers"):
         if getattr(arguments, f"{source}_key") and not getattr(arguments, source):
             raise ValueError(f"--{source}-key applies only with --{source}; leave it out")
     inputs = [arguments.cube, *(arguments.endmembers or [arguments.labels])]
-    with staged(arguments.output, OUTPUTS, overwrite=arguments.overwrite, inputs=inputs) as draft:
-        report = solve_and_write(_job(arguments), arguments, draft)
-    return conclude(report, arguments)
+    folder, overwrite = arguments.output, arguments.overwrite
+    # A draft folder made now would outlive a job that another rank ends.
+    on_first(ranks, lambda: rehearse(folder, OUTPUTS, overwrite=overwrite, inputs=inputs))
+    share_cores(ranks)
+    job = _job(arguments)
+    solved = solve(job, arguments)
+
+    def finish() -> int:
+        with staged(folder, OUTPUTS, overwrite=overwrite, inputs=inputs) as draft:
+            report = write(job, solved, draft)
+        return conclude(report, arguments)
+
+    return on_first(ranks, finish)
 
 
 def _job(arguments: argparse.Namespace) -> Job:
     encoding, credit = arguments.encoding, None
-    cube = hsi.load_cube(arguments.cube, key=arguments.key, encoding=encoding)
+    cube = load_part(arguments.cube, arguments.ranks, arguments.key, encoding)
     if arguments.labels:
+        shape = arguments.ranks.sum(cube.shape[0]), cube.shape[1]
         labels = hsi.load_labels(
-            arguments.labels, key=arguments.labels_key, shape=cube.shape[:2], encoding=encoding
+            arguments.labels, key=arguments.labels_key, shape=shape, encoding=encoding
         )
         ends, credit = hsi.class_means(cube, labels), labels.credit
     else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pdlops._ranks import ALONE, Ranks
 from pdlops.hsi import nodata
 from pdlops.hsi.bands import band_vector
 from pdlops.hsi.lazy import LazyArray, row_slices
@@ -35,6 +36,10 @@ class Cube:
     notes : sequence of str
         What had to be assumed in reading the cube.
     """
+
+    # Where other MPI ranks hold the rest of the scene: see CubePart.
+    _ranks: Ranks = ALONE
+    _first_row = 0
 
     def __init__(
         self,
@@ -124,15 +129,12 @@ class Cube:
         """Return the cube of rows ``start:stop``, which reads no others and has no map position."""
         if not 0 <= start < stop <= self.shape[0]:
             raise ValueError(f"rows {start}:{stop} are empty or outside 0:{self.shape[0]}")
-        part, whole = copy.copy(self), self._stored
-        if isinstance(whole, LazyArray):
-            part._stored = LazyArray(
-                (stop - start, *self.shape[1:]),
-                whole.dtype,
-                lambda rows: whole[start + rows.start : start + rows.stop],
-            )
-        else:
-            part._stored = whole[start:stop]
+        part = copy.copy(self)
+        part._stored, part._ranks, part._first_row = (
+            stored_rows(self._stored, start, stop),
+            ALONE,
+            0,
+        )
         if "valid" in self.__dict__:
             part.valid = self.valid[start:stop]
         part.georeference = {}
@@ -169,10 +171,14 @@ class Cube:
         middle = self.shape[0] // 2
         seen = ~self.good_bands
         # The middle row nearly always settles it, so the cube is seldom read for this.
-        for rows in (slice(middle, middle + 1), *row_slices(self.shape)):
-            stored = np.asarray(self._stored[rows])
-            present = ~nodata.missing(stored, self._ignore_value)
-            seen |= present[~nodata.filled(stored)].any(axis=0)
+        for blocks in ([slice(middle, middle + 1)], row_slices(self.shape)):
+            for rows in blocks:
+                stored = np.asarray(self._stored[rows])
+                present = ~nodata.missing(stored, self._ignore_value)
+                seen |= present[~nodata.filled(stored)].any(axis=0)
+                if seen.all():
+                    break
+            seen = np.array(self._ranks.any(*seen))
             if seen.all():
                 return
         if (seen & self.good_bands).any():
@@ -183,6 +189,17 @@ class Cube:
 def as_cube(cube: Cube | ArrayLike) -> Cube:
     """Return a Cube as it is, or wrap a (rows, cols, bands) array without copying it."""
     return cube if isinstance(cube, Cube) else Cube(cube)
+
+
+def stored_rows(whole: Any, start: int, stop: int) -> Any:
+    """Return rows ``start:stop`` of an array, a memory map or a LazyArray, without reading them."""
+    if not isinstance(whole, LazyArray):
+        return whole[start:stop]
+    return LazyArray(
+        (stop - start, *whole.shape[1:]),
+        whole.dtype,
+        lambda rows: whole[start + rows.start : start + rows.stop],
+    )
 
 
 def _checked(stored: Any) -> Any:

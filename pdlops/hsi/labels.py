@@ -83,12 +83,15 @@ def class_sums(
     cube: Cube, values: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return sums (classes, good bands) and counts of valid pixels; both add up over tiles."""
-    if values.shape != cube.shape[:2]:
-        swapped = values.shape[::-1] == cube.shape[:2]
+    ranks = cube._ranks
+    shape = ranks.sum(cube.shape[0]), cube.shape[1]
+    if values.shape != shape:
+        swapped = values.shape[::-1] == shape
         raise ValueError(
-            f"the label map has shape {values.shape} but the cube has {cube.shape[:2]} pixels; "
+            f"the label map has shape {values.shape} but the cube has {shape} pixels; "
             + ("transpose one of them" if swapped else "crop both to the same area")
         )
+    values = values[cube._first_row :][: cube.shape[0]]
     sums = np.zeros((len(classes), cube.good_bands.sum()))
     for rows, block in cube.blocks():
         numbers = values[rows].ravel()
@@ -99,7 +102,8 @@ def class_sums(
         )
         sums += membership @ block.reshape(numbers.size, -1)
     counted = values[cube.valid & (values > 0)]
-    return sums, np.bincount(np.searchsorted(classes, counted), minlength=len(classes))
+    counts = np.bincount(np.searchsorted(classes, counted), minlength=len(classes))
+    return ranks.sum(sums), ranks.sum(counts)
 
 
 def means_from_sums(cube: Cube, labels: Labels, sums: np.ndarray, counts: np.ndarray) -> Endmembers:

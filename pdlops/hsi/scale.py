@@ -48,28 +48,30 @@ def check_scale(cube: Cube, matrix: np.ndarray) -> list[str]:
 
 def _brightness_sample(cube: Cube) -> np.ndarray:
     """Mean magnitudes of the valid pixels in some evenly spread rows."""
+    ranks = cube._ranks
 
     def sample(candidates: np.ndarray) -> np.ndarray:
         found = [np.empty(0)]
-        for row in candidates[:: max(1, len(candidates) // _SAMPLED_ROWS)]:
+        rows = candidates[:: max(1, len(candidates) // _SAMPLED_ROWS)] - cube._first_row
+        for row in rows[(rows >= 0) & (rows < cube.shape[0])]:
             line = cube.rows(row, row + 1)
             ((_, values),) = line.blocks()
             found.append(np.abs(values[line.valid]).mean(axis=1))
-        return np.concatenate(found)
+        return np.concatenate(ranks.each(np.concatenate(found)))
 
-    pixels = sample(np.arange(cube.shape[0]))
+    pixels = sample(np.arange(ranks.sum(cube.shape[0])))
     if not pixels.size:
         require_data(cube)
-        pixels = sample(np.flatnonzero(cube.valid.any(axis=1)))
+        pixels = sample(np.flatnonzero(np.concatenate(ranks.each(cube.valid.any(axis=1)))))
     return pixels
 
 
 def require_data(cube: Cube) -> None:
     """Refuse a cube that has no valid pixel."""
-    if not cube.valid.any():
-        first = float(cube.data[0, 0][cube.good_bands][0])
+    if not cube._ranks.sum(int(cube.valid.any())):
+        first, pixels = float(cube.data[0, 0][cube.good_bands][0]), cube._ranks.sum(cube.valid.size)
         raise ValueError(
-            f"there is nothing to unmix: all {cube.valid.size} pixels are fill or lack a value in "
+            f"there is nothing to unmix: all {pixels} pixels are fill or lack a value in "
             f"some good band (the first value is {first:g}); use a tile that holds data, or "
             "mark incomplete bands as bad (bbl)"
         )

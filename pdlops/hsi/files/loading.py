@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pdlops._ranks import ALONE, Ranks
 from pdlops.hsi import nodata
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, joined
@@ -15,6 +16,7 @@ from pdlops.hsi.files.envi_header import Header, data_beside, header_beside
 from pdlops.hsi.files.raster import Raster
 from pdlops.hsi.files.text import read_lines
 from pdlops.hsi.labels import Labels
+from pdlops.hsi.part import CubePart
 
 FilePath = str | os.PathLike[str]
 
@@ -34,6 +36,11 @@ def load_cube(path: FilePath, *, key: str | None = None, encoding: str | None = 
     encoding : str, optional
         The code page of a header that is not Unicode.
     """
+    return load_part(path, ALONE, key, encoding)
+
+
+def load_part(path: FilePath, ranks: Ranks, key: str | None, encoding: str | None) -> Cube:
+    """Open this rank's rows of an image."""
     with _reading(path, key) as (file, kind):
         raster = matlab.read_cube(file, key) if kind == "matlab" else _raster(file, kind, encoding)
         if raster.stored.shape[2] == 1:
@@ -41,6 +48,8 @@ def load_cube(path: FilePath, *, key: str | None = None, encoding: str | None = 
                 f"it holds one band of {raster.stored.shape[:2]} pixels; a cube has shape "
                 "(rows, cols, bands) with several bands"
             )
+        if ranks is not ALONE:
+            return CubePart(raster.stored, ranks, notes=raster.notes, **raster.options)
         return Cube(raster.stored, notes=raster.notes, **raster.options)
 
 
