@@ -1,5 +1,6 @@
 """The processes that share one problem, and all that they say to each other."""
 
+import math
 import sys
 import time
 import traceback
@@ -55,6 +56,15 @@ class Ranks:
         """Pass a row to the previous rank, and return the next rank's; None on the last."""
         return None
 
+    def fill_borders(self, padded: np.ndarray) -> None:
+        """Set the spare first and last rows of an array to the neighbouring ranks' nearest rows."""
+        if self.size > 1:
+            above, below = self.from_previous(padded[-2]), self.from_next(padded[1])
+            if above is not None:
+                padded[0] = above
+            if below is not None:
+                padded[-1] = below
+
     def settle_failure(self, report: Callable[[], object] = traceback.print_exc) -> None:
         """Return if all ranks have failed; else ``report`` and end them, as they would hang."""
 
@@ -102,7 +112,7 @@ class MPIRanks(Ranks):
         rows, heights = np.ascontiguousarray(rows), self.each(len(rows))
         whole = None if self.rank else np.empty((sum(heights), *rows.shape[1:]), rows.dtype)
         # Counted in rows, since MPI's counts may have only 32 bits.
-        row = self._mpi.BYTE.Create_contiguous(rows[0].nbytes).Commit()
+        row = self._mpi.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
         self.comm.Gatherv([rows, len(rows), row], None if self.rank else [whole, heights, row])
         row.Free()
         return whole

@@ -7,6 +7,9 @@ The stages, each a sum or a stack over blocks of rows:
 - ``noise`` and ``risk`` choose the weight of the prior, on a sample of tiles;
 - ``priors`` and ``morozov`` solve to a certificate, or ``entropic`` takes the paper's steps.
 
+Under MPI the cube is a ``CubePart``: sums then span the ranks, and the spare rows around each
+rank's arrays mirror its neighbours' rows, so the iterates are those of one process.
+
 ``problem`` strings them together. It and the kernels load numba, so they are imported on first use.
 """
 

@@ -69,7 +69,7 @@ class EntropicIteration:
         if sigma.ndim:
             scene, sigma = reduce_cube(cube, matrix, band_weights=np.sqrt(sigma)), 1.0
         self._sigma, self._factor = float(sigma), scene.factor
-        self._remainder = math.sqrt(scene.outside.sum())
+        self._remainder = math.sqrt(scene.total(scene.outside))
         self._dual_outside, self._shrink = 0.0, 1.0
 
         rows, cols, n = scene.coords.shape
@@ -81,6 +81,7 @@ class EntropicIteration:
         self._sums = _aligned((2 if averages else 0, *shape), 0.0)
         self._inside = np.zeros((rows + 2, shape[2] + 2))
         self._inside[1:-1, 1 : cols + 1] = scene.valid
+        scene.ranks.fill_borders(self._inside)
 
     def advance(self, steps: int) -> "EntropicIteration":
         """Take more steps. The iterates do not depend on the number of threads."""
@@ -99,8 +100,10 @@ class EntropicIteration:
                 with _ONE_AT_A_TIME:
                     step_strips(edges, self._u, self._spare, *fixed, sizes, work, squares)
             self._u, self._spare = self._spare, self._u
+            if self.alpha:
+                self._scene.ranks.fill_borders(self._u)
             if self.delta:
-                self._shrink_dual(squares.sum())
+                self._shrink_dual(self._scene.total(squares))
             self.niter += 1
         return self
 
@@ -119,7 +122,8 @@ class EntropicIteration:
 
     def residual(self, *, averaged: bool = False) -> float:
         """``||E u - y||`` over the valid pixels."""
-        return math.sqrt(self._scene.squared_residuals(self.abundances(averaged=averaged)).sum())
+        squares = self._scene.squared_residuals(self.abundances(averaged=averaged))
+        return math.sqrt(self._scene.total(squares))
 
     def _shrink_dual(self, square_inside: float) -> None:
         self._dual_outside = self._shrink * self._dual_outside - self._sigma * self._remainder

@@ -130,13 +130,13 @@ def unmix(
             abundances, verdict = problem.finish(), judge(solution, options)
         squares = scene.squared_residuals(abundances)
 
-    residual = math.sqrt(squares.sum())
+    residual = math.sqrt(scene.total(squares))
     if not entropic:
         bound = options.delta if isinstance(options.delta, float) else max(residual, problem.floor)
         if verdict.status is not Status.CONVERGED:
             warnings.warn(verdict.message, ConvergenceWarning, stacklevel=2)
     if variances is not None:
-        noise = math.sqrt(variances.sum() * scene.valid.sum())
+        noise = math.sqrt(variances.sum() * scene.total(scene.valid))
         notes = notes + model_error_notes(problem.floor, bound, noise, options.sum_to_one)
     squares[~scene.valid] = np.nan
     return Unmixing(

@@ -32,14 +32,16 @@ class Grid:
 
     The misfit is ``||E u - y||^2 / unit``. Arrays have the layout of ``sweep_kernel``. A pass
     reads only the rows next to its own, and every figure is a sum over rows, so neither depends
-    on how the rows are shared out.
+    on how the rows are shared out among threads or MPI ranks. Whatever changes u keeps its spare
+    rows equal to the neighbouring ranks'.
     """
 
     def __init__(self, scene: Scene, sum_to_one: bool) -> None:
         self.scene, self.sum_to_one = scene, sum_to_one
         rows, cols, self.n = scene.coords.shape
         n, m = self.n, -(-self.n // WIDTH) * WIDTH
-        self.pixels = int(scene.valid.sum())
+        self.ranks, self.pixels = scene.ranks, int(scene.total(scene.valid))
+        self.longest_side = max(self.ranks.sum(rows), cols)
 
         # On the simplex the mean endmember drops out, and with it most of the condition number.
         centre = scene.factor.mean(axis=1) if sum_to_one else np.zeros(n)
@@ -59,9 +61,11 @@ class Grid:
         self.curvatures = np.maximum(curvatures, 0.0)
 
         inside = np.pad(scene.valid, 1).astype(np.int8)
+        self.ranks.fill_borders(inside)
         around = inside[:-2, 1:-1] + inside[2:, 1:-1] + inside[1:-1, :-2] + inside[1:-1, 2:]
         self.degree = np.full(inside.shape, -1, np.int8)
         self.degree[1:-1, 1:-1][scene.valid] = around[scene.valid]
+        self.ranks.fill_borders(self.degree)
         self.u, self.linear = (np.zeros((rows + 2, cols + 2, m)) for _ in range(2))
         np.matmul(scene.coords, centred / self.unit, out=self.linear[1:-1, 1:-1, :n])
         self.linear[1:-1, 1:-1, :n] -= centre @ centred / self.unit
@@ -76,6 +80,10 @@ class Grid:
     def abundances(self) -> np.ndarray:
         """A (rows, cols, n) view of u."""
         return self.u[1:-1, 1:-1, : self.n]
+
+    def mass(self) -> float:
+        """The sum of all abundances."""
+        return self.scene.total(self.u[1:-1])
 
     def metric(self, coupling: float, damping: float) -> Metric:
         """The quadratic terms that make a sweep successive over-relaxation.
@@ -99,8 +107,9 @@ class Grid:
     def sweep(self, linear: np.ndarray, coupling: float, metric: Metric) -> None:
         """Update the red pixels and then the black ones."""
         inner, seams = self._sweep_schedules
-        self._visit(inner, self.u, linear, self.degree, coupling, metric)
-        self._visit([seams], self.u, linear, self.degree, coupling, metric)
+        for schedules in (inner, [seams]):
+            self._visit(schedules, self.u, linear, self.degree, coupling, metric)
+            self.ranks.fill_borders(self.u)
 
     def gap(self, linear: np.ndarray, coupling: float) -> float:
         """The duality gap, with the dual variable of the coupling term set to ``grad u``.
@@ -109,14 +118,16 @@ class Grid:
         single pixels.
         """
         schedules = [_schedule(range(*strip), CERTIFY) for strip in self.strips]
-        return self._visit(schedules, self.u, linear, self.degree, coupling, self.exact)
+        own = self._visit(schedules, self.u, linear, self.degree, coupling, self.exact)
+        return float(self.ranks.sum(own))
 
     def measure(self) -> tuple[float, float]:
         """Return the misfit within the endmembers' span, and ``||grad u||^2``."""
         sums = np.zeros((len(self.u), 2 + WIDTH))
         shared = self.u, self.degree, self._factor, self.scene.coords, sums
         run_together(sweep_kernel.measure, [(*strip, *shared) for strip in self.strips])
-        return float(sums[:, 0].sum()) / self.unit, float(sums[:, 1].sum())
+        misfit, roughness = self.ranks.sum(np.array([sums[:, 0].sum(), sums[:, 1].sum()]))
+        return float(misfit) / self.unit, float(roughness)
 
     def fit_pixels(self) -> None:
         """From u = 0, set each pixel to its own best fit."""
@@ -140,12 +151,15 @@ class Grid:
         The outer rows of a strip wait for the red rows of the next strip, and go last.
         """
         inner, seams = [], set()
+        # The kernel colours the board from this rank's first row.
+        red, black = (BLACK, RED) if self.scene.first_row % 2 else (RED, BLACK)
         for first, last in self.strips:
-            tasks = [(row, RED) for row in range(first, last)]
-            tasks += [(row, BLACK) for row in range(first + 1, last - 1)]
-            inner.append(np.array(sorted(tasks, key=lambda t: (t[0] + t[1], t[1])), np.intp))
+            tasks = []
+            for row in range(first, last):
+                tasks += [(row, red), (row - 1, black)] if row > first + 1 else [(row, red)]
+            inner.append(np.array(tasks, np.intp))
             seams |= {first, last - 1}
-        return inner, _schedule(sorted(seams), BLACK)
+        return inner, _schedule(sorted(seams), black)
 
     def _visit(
         self,

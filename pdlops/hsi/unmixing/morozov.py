@@ -77,7 +77,7 @@ def _allowed_gap(fit: PenalisedFit, tol: float, scale: float, value: float) -> f
     # The gradient's rounding error enters the gap squared, or linearly where H has no curvature.
     error = EPSILON * (1 + 8 * fit.weight)
     rounding = EPSILON + error**2 / max(float(grid.curvatures[0]), error)
-    rounding *= max(grid.pixels, float(grid.u.sum()) ** 2 / grid.pixels)
+    rounding *= max(grid.pixels, grid.mass() ** 2 / grid.pixels)
     return max(tol**fit.order * scale, min(rounding, tol * value))
 
 

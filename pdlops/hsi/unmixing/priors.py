@@ -54,7 +54,7 @@ class SmoothFit:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self._regions, self._damping = grid, Regions(grid), 0.03
-        self._least_damping = (math.pi / max(grid.degree.shape)) ** 2 / 8
+        self._least_damping = (math.pi / (grid.longest_side + 2)) ** 2 / 8
         self.weight, self._sweeps, self._first_gap = 0.0, 0, math.nan
 
     def set_weight(self, weight: float) -> None:
@@ -116,7 +116,7 @@ class TotalVariationFit:
         self._field = np.zeros((2, *grid.u.shape))
         self._linear = np.zeros_like(grid.u)
         self._above = np.zeros((len(grid.strips), *grid.u.shape[1:]))
-        self._penalty = 15 / (float(grid.u.sum()) / grid.pixels or 1.0)
+        self._penalty = 15 / (grid.mass() / grid.pixels or 1.0)
         self._steps = self._next_balance = 0
 
     def set_weight(self, weight: float) -> None:
@@ -170,7 +170,12 @@ class TotalVariationFit:
         sums = np.zeros((len(grid.u) if measure else 0, 2))
         shared = grid.u, grid.degree, self._field, (of_field, of_dual, of_gradient), sums
         run_together(tv_kernel.update_field, [(*strip, *shared) for strip in grid.strips])
-        return list(sums.sum(axis=0).tolist())
+        if measure:
+            return list(grid.ranks.sum(sums.sum(axis=0)).tolist())
+        if grid.ranks.rank:
+            # The edges that come down from the previous rank: cheaper to repeat than to send.
+            tv_kernel.update_field(0, 1, *shared)
+        return []
 
     def _set_linear(self, of_dual: float, of_field: float) -> None:
         weights = self.weight * of_dual, self.weight * of_field

@@ -34,8 +34,8 @@ class Problem:
         self.scene, self.options = scene, options
         self.grid = grid = Grid(scene, options.sum_to_one)
         grid.fit_pixels()
-        self._outside = float(scene.outside.sum())
-        self._size = math.sqrt(self._outside + float(np.vdot(scene.coords, scene.coords)))
+        self._outside = scene.total(scene.outside)
+        self._size = math.sqrt(self._outside + scene.total(np.vdot(scene.coords, scene.coords)))
         self._floor_misfit = grid.measure()[0]
         self.floor = self._residual(self._floor_misfit)
 
@@ -63,8 +63,8 @@ class Problem:
     def noise_variances(self) -> np.ndarray:
         """The variance of each band's noise. Call it before solving."""
         assert self.scene.moments is not None
-        fitted = np.count_nonzero(self.grid.abundances, axis=(0, 1))[self.grid.distinct].sum()
-        fitted -= self.grid.sum_to_one * self.grid.pixels
+        active = np.count_nonzero(self.grid.abundances, axis=(0, 1))[self.grid.distinct]
+        fitted = self.scene.total(active) - self.grid.sum_to_one * self.grid.pixels
         floor = self.floor if self.floor > _NEGLIGIBLE * self._size else 0.0
         return band_variances(self.scene.moments, self.grid.n, floor, int(fitted))
 
@@ -100,8 +100,10 @@ class Problem:
         """The weight of the prior with the least estimated risk."""
         if not variances.any():
             return 0.0
-        sample = risk.sample(self.scene)
-        weight = risk.best_weight(sample, variances, self.options.prior, self.grid.sum_to_one, bar)
+        prior, sum_to_one, weight = self.options.prior, self.grid.sum_to_one, 0.0
+        if (sample := risk.sample(self.scene)) is not None:
+            weight = risk.best_weight(sample, variances, prior, sum_to_one, bar)
+        weight = self.scene.ranks.first(weight)
         # With dependent endmembers, the pull of so slight a prior is lost in rounding.
         return 0.0 if weight < 1e-8 and self.grid.curvatures[0] < 1e-10 else weight
 

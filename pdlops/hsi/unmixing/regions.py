@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pdlops._ranks import Ranks
 from pdlops.hsi.unmixing import sweep_kernel
 from pdlops.hsi.unmixing.grid import Grid
 
@@ -27,9 +28,8 @@ class Regions:
         scene = self._grid.scene
         fitted = constants[:, : self._grid.n] @ scene.factor.T
         rows = zip(self._labels[1:-1, 1:-1], scene.coords, strict=True)
-        return (
-            float(np.sum([np.square(fitted[row] - b).sum() for row, b in rows])) / self._grid.unit
-        )
+        squares = np.array([np.square(fitted[row] - b).sum() for row, b in rows])
+        return scene.total(squares) / self._grid.unit
 
     def fill(self, constants: np.ndarray) -> None:
         """Set u to a constant in each region."""
@@ -50,11 +50,15 @@ class Regions:
     def _labels(self) -> np.ndarray:
         from scipy import ndimage
 
-        return np.asarray(ndimage.label(self._grid.degree >= 0, output=np.int32)[0])
+        labels, count = ndimage.label(self._grid.degree >= 0, output=np.int32)
+        return _joined(labels, count, self._grid.ranks) if self._grid.ranks.size > 1 else labels
 
     @cached_property
     def _sizes(self) -> np.ndarray:
-        return np.bincount(self._labels.ravel())[:, None]
+        ranks = self._grid.ranks
+        count = int(ranks.max(self._labels.max())) + 1
+        sizes = ranks.sum(np.bincount(self._labels[1:-1].ravel(), minlength=count))
+        return sizes[:, None]
 
     @cached_property
     def _mean_linear(self) -> np.ndarray:
@@ -63,5 +67,20 @@ class Regions:
     def _pooled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums = np.zeros((len(self._sizes), values.shape[2]))
         least = np.full_like(sums, np.inf)
-        sweep_kernel.pool(self._labels, values, sums, least)
-        return sums / self._sizes, least
+        sweep_kernel.pool(self._labels[1:-1], values[1:-1], sums, least)
+        ranks = self._grid.ranks
+        return ranks.sum(sums) / self._sizes, -ranks.max(-least)
+
+
+def _joined(labels: np.ndarray, count: int, ranks: Ranks) -> np.ndarray:
+    """Number the regions alike on all ranks, merging those that share a pixel at a seam."""
+    from scipy.sparse import coo_array, csgraph
+
+    counts = ranks.each(count)
+    labels = np.where(labels > 0, labels + sum(counts[: ranks.rank]), 0)
+    theirs = ranks.from_previous(labels[-2])
+    links = np.unique([labels[0], labels[0] if theirs is None else theirs], axis=1)
+    ends = np.concatenate(ranks.each(links), axis=1)
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(sum(counts) + 1,) * 2)
+    # Components are numbered in the order of their first members, so the invalid pixels stay 0.
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int32)[labels]

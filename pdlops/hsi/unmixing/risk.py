@@ -40,11 +40,20 @@ def sample_windows(valid: np.ndarray) -> list[tuple[slice, slice]]:
     return [(slice(top, top + _TILE), slice(left, left + _TILE)) for top, left in corners]
 
 
-def sample(scene: Scene) -> Scene:
-    """The windows of ``sample_windows``, one under the other with invalid rows between."""
-    windows = sample_windows(scene.valid)
-    coords = _stacked([scene.coords[window] for window in windows])
-    valid = _stacked([scene.valid[window] for window in windows])
+def sample(scene: Scene) -> Scene | None:
+    """The windows of ``sample_windows``, one under the other with invalid rows between.
+
+    Of several ranks the first gets them, and the others None.
+    """
+    ranks, whole = scene.ranks, scene.ranks.collect(scene.valid)
+    windows = ranks.first([] if whole is None else sample_windows(whole))
+    tiles: list[Any] = []
+    for rows, cols in windows:
+        top, bottom = (max(row - scene.first_row, 0) for row in (rows.start, rows.stop))
+        tiles.append(ranks.collect(scene.coords[top:bottom, cols]))
+    if whole is None:
+        return None
+    coords, valid = _stacked(tiles), _stacked([whole[window] for window in windows])
     return Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdlops._progress import progress_bar
+from pdlops._ranks import ALONE, Ranks
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.unmixing.threads import quiet_blas
 
@@ -38,6 +39,13 @@ class Scene:
     peak: float = 0.0
     """The largest magnitude in the cube, if it was asked for."""
     moments: BandMoments | None = None
+    ranks: Ranks = ALONE
+    """Those that hold the other rows. ``peak`` and ``moments`` cover them too."""
+    first_row: int = 0
+
+    def total(self, values: np.ndarray) -> float:
+        """The sum over the whole scene of values given for these rows."""
+        return float(self.ranks.sum(values.sum()))
 
     @quiet_blas()
     def squared_residuals(self, abundances: np.ndarray) -> np.ndarray:
@@ -82,9 +90,14 @@ def reduce_cube(
                 spectra *= band_weights
             _project(spectra, basis, coords[block].reshape(-1, n), outside[block].reshape(-1))
             bar.update(len(values))
-    valid = cube.valid
-    statistics = BandMoments(int(valid.sum()), sums, products) if moments else None
-    return Scene(basis, factor, coords, outside, valid, float(largest), statistics)
+    ranks = cube._ranks
+    scene = Scene(basis, factor, coords, outside, cube.valid, ranks.max(float(largest)))
+    scene.ranks, scene.first_row = ranks, cube._first_row
+    if moments:
+        scene.moments = BandMoments(
+            int(scene.total(scene.valid)), ranks.sum(sums), ranks.sum(products)
+        )
+    return scene
 
 
 def _project(spectra: np.ndarray, basis: np.ndarray, coords: np.ndarray, rest: np.ndarray) -> None:
