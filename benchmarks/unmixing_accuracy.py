@@ -1,23 +1,25 @@
-"""How close ``delta="auto"`` comes to the true abundances; prints the tables of docs/unmixing.md.
+"""How close ``delta="auto"`` comes to the true abundances, and what it does on real scenes."""
 
-    python benchmarks/unmixing_accuracy.py
-
-Reads Pavia University, Jasper Ridge and the USGS library from the folder ``PDLOPS_DATA``.
-"""
-
-import os
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
+from harness import distance, section, verdict
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize_scalar
+from unmixing_scenes import (
+    jasper,
+    offset,
+    pavia,
+    pavia_labels,
+    per_pixel_fit,
+    usgs_spectra,
+    with_noise,
+)
 
 from pdlops import hsi
 
-DECIBELS = (20, 30, 40)
+# The most that auto's error may be of FCLS's, at each signal-to-noise ratio in dB.
+TARGETS = {20: 0.75, 30: 1.02, 40: 1.02}
 
 
 def random_maps(n: int) -> np.ndarray:
@@ -27,34 +29,18 @@ def random_maps(n: int) -> np.ndarray:
     return weights / weights.sum(axis=2, keepdims=True)
 
 
-def offset(maps: np.ndarray) -> np.ndarray:
-    """Add 0.05 to every abundance and renormalise, as the paper does with its ground truth."""
-    return (maps + 0.05) / (maps + 0.05).sum(axis=2, keepdims=True)
-
-
-def jasper(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cube, its reference endmembers and its reference abundances."""
-    stored = loadmat(folder / "jasper" / "Jasper.mat")
-    cube = stored["Y"].T.reshape(100, 100, -1, order="F") / 5000
-    return cube, stored["GT"].T, stored["S_GT"]
-
-
-def truths(folder: Path) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
+def truths() -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
     """Yield the spectra's name, the maps' name, the endmembers and the true abundances."""
-    stored = loadmat(folder / "pavia" / "UPavia_Subset.mat")
-    crop, labels = stored["paviaU"] / 8000, stored["paviaU_gt"]
-    pavia = np.stack([crop[labels == k].mean(axis=0) for k in np.unique(labels)[1:]], axis=1)
-    _, jasper_ends, jasper_maps = jasper(folder)
-    library = loadmat(folder / "usgs" / "USGS_1995_Library.mat")["datalib"][:, 3:]
-    usgs = library[:, np.random.default_rng(0).choice(library.shape[1], 9, replace=False)]
-    for name, ends in (("Pavia", pavia), ("Jasper Ridge", jasper_ends), ("USGS", usgs)):
+    (crop, pavia_ends), (_, jasper_ends, jasper_maps) = pavia(), jasper()
+    spectra = {"Pavia": pavia_ends, "Jasper Ridge": jasper_ends, "USGS": usgs_spectra(9)}
+    for name, ends in spectra.items():
         yield name, "random", ends, random_maps(ends.shape[1])
-    yield "Pavia", "its own", pavia, offset(hsi.unmix(crop, pavia, delta="floor").abundances)
+    yield "Pavia", "its own", pavia_ends, offset(per_pixel_fit(crop, pavia_ends).abundances)
     yield "Jasper Ridge", "its own", jasper_ends, offset(jasper_maps)
 
 
 def error(result: hsi.Unmixing, truth: np.ndarray) -> float:
-    return float(np.linalg.norm(result.abundances - truth) / np.linalg.norm(truth))
+    return distance(result.abundances, truth)
 
 
 def least_error(cube: np.ndarray, ends: np.ndarray, truth: np.ndarray, auto: hsi.Unmixing) -> float:
@@ -68,44 +54,70 @@ def least_error(cube: np.ndarray, ends: np.ndarray, truth: np.ndarray, auto: hsi
     return min(float(found.fun), error(auto, truth))
 
 
-def simulated_table(folder: Path) -> Iterator[str]:
-    yield "| spectra | maps | dB | FCLS error | auto | best delta | target | auto, TV |"
-    yield "|---|---|---|---|---|---|---|---|"
-    for spectra, maps, ends, truth in truths(folder):
-        clean = truth @ ends.T
-        for decibels in DECIBELS:
-            spread = np.sqrt(np.mean(clean**2)) * 10 ** (-decibels / 20)
-            cube = clean + spread * np.random.default_rng(decibels).standard_normal(clean.shape)
-            plain, auto = error(hsi.unmix(cube, ends, delta="floor"), truth), hsi.unmix(cube, ends)
+def simulated_scenes() -> str:
+    rows = []
+    for spectra, maps, ends, truth in truths():
+        for decibels, target in TARGETS.items():
+            cube = with_noise(truth @ ends.T, decibels)
+            plain, auto = error(per_pixel_fit(cube, ends), truth), hsi.unmix(cube, ends)
             ratio, best = error(auto, truth) / plain, least_error(cube, ends, truth, auto) / plain
             edges = error(hsi.unmix(cube, ends, prior="tv", tol=1e-3), truth) / plain
-            target = 0.75 if decibels == 20 else 1.02
-            yield (
-                f"| {spectra} | {maps} | {decibels} | {plain:.3f} | {ratio:.2f} | {best:.2f} | "
-                f"{target}{'' if ratio <= target else ' (missed)'} | {edges:.2f} |"
+            rows.append(
+                f"{spectra} | {maps} | {decibels} | {plain:.3f} | **{ratio:.2f}** | {best:.2f} | "
+                f"{edges:.2f} | at most {target}, {verdict(ratio <= target)}"
             )
+    return section(
+        "Unmixing: accuracy on simulated scenes",
+        "Real spectra, mixed and given white noise. The maps are smooth random fields, or the "
+        "scene's own (Pavia's per-pixel fit, Jasper Ridge's reference) with 0.05 added to each "
+        "abundance and renormalised. FCLS is the relative error of the per-pixel fit, and the next "
+        "three columns are errors as shares of it. The best delta is found knowing the truth: "
+        "where it misses the target too, no choice of delta meets it with the smooth prior.",
+        'spectra | maps | dB | FCLS | auto | best delta | auto with `prior="tv"` | target',
+        rows,
+    )
 
 
-def jasper_table(folder: Path) -> Iterator[str]:
-    cube, ends, reference = jasper(folder)
-    size = np.linalg.norm(cube)
-    yield "| abundances | distance to the reference | residual / cube |"
-    yield "|---|---|---|"
-    yield f"| the reference | 0 | {np.linalg.norm(reference @ ends.T - cube) / size:.3f} |"
-    for options in ({"delta": "floor"}, {"delta": "auto"}, {"prior": "tv"}, {"sum_to_one": False}):
-        result = hsi.unmix(cube, ends, **options)
-        ((key, value),) = options.items()
-        name = f"`{key}={value!r}`".replace("'", '"')
-        yield f"| {name} | {error(result, reference):.3f} | {result.residual / size:.3f} |"
-    shares = result.abundances / result.abundances.sum(axis=2, keepdims=True)
-    apart = np.linalg.norm(shares - reference) / np.linalg.norm(reference)
-    yield f"| the same, each pixel divided by its sum | {apart:.3f} | |"
+def real_scenes() -> str:
+    (cube, ends, reference), (crop, means), labels = jasper(), pavia(), pavia_labels()
+    classes, size = np.unique(labels)[1:], np.linalg.norm(cube)
+
+    def row(name: str, excess: float | None = None, **options: object) -> str:
+        def solve(cube: np.ndarray, ends: np.ndarray) -> hsi.Unmixing:
+            if excess is None:
+                return hsi.unmix(cube, ends, **options)
+            delta = (1 + excess) * per_pixel_fit(cube, ends).floor
+            return hsi.unmix(cube, ends, delta=delta, **options)
+
+        result, largest = solve(cube, ends), solve(crop, means).abundances.argmax(axis=2)
+        shares = result.abundances / result.abundances.sum(axis=2, keepdims=True)
+        agreement = np.mean((classes[largest] == labels)[labels > 0])
+        return (
+            f"{name} | {distance(shares, reference):.3f} | {result.residual / size:.3f} | "
+            f"{100 * agreement:.1f} %"
+        )
+
+    return section(
+        "Unmixing: real scenes",
+        "There is no target here, for there is no truth. Jasper Ridge's reference is itself an "
+        f"estimate, whose residual is {distance(reference @ ends.T, cube):.3f} of the cube; "
+        "abundances are divided by their sum before they are compared with it. On the Pavia crop "
+        "a labelled pixel agrees if its class has the largest abundance; the same labels give the "
+        "endmembers.",
+        "options | Jasper Ridge: distance to the reference | residual / cube | Pavia: labels agree",
+        [
+            row('`delta="floor"`', delta="floor"),
+            row('`delta="auto"`'),
+            *(row(f"{100 * x:g} % above the floor", x) for x in (1e-4, 1e-3, 1e-2)),
+            row('0.1 % above the floor, `prior="tv"`', 1e-3, prior="tv"),
+            row('`delta="auto"`, `sum_to_one=False`', sum_to_one=False),
+        ],
+    )
+
+
+def sections() -> list[str]:
+    return [simulated_scenes(), real_scenes()]
 
 
 if __name__ == "__main__":
-    if not os.environ.get("PDLOPS_DATA"):
-        sys.exit("set PDLOPS_DATA to the folder of scenes (see datasets/README.md)")
-    for table in (simulated_table, jasper_table):
-        for line in table(Path(os.environ["PDLOPS_DATA"])):
-            print(line, flush=True)
-        print()
+    print(*sections(), sep="\n")
