@@ -1,6 +1,7 @@
 """Finding, checking and caching the Pavia University scene."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,7 +67,10 @@ def pavia_university(*, download: bool = False) -> Scene:
     download : bool
         Whether to fetch the whole scene (35 MB) into the cache if it is not found.
     """
-    import pooch
+    # In a notebook without ipywidgets, pooch's import warns about a progress bar that we never use.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pooch
 
     cache = Path(os.environ.get("PDLOPS_CACHE") or pooch.os_cache("pdlops")).expanduser() / "pavia"
     folders = [cache]

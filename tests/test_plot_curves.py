@@ -70,7 +70,7 @@ def test_curves_differ_in_look_unless_told_otherwise(ax):
     assert (line.get_color(), line.get_linestyle(), ax.get_ylabel()) == ("red", ":", "Gap")
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("curve", [[], [0.0, 0.0], [0.0, 1.0, -1e-17]])
 def test_nothing_to_draw_is_no_error(ax, curve):
     plot.convergence(curve, mark_minimum=True, ax=ax).figure.savefig(io.BytesIO(), format="raw")

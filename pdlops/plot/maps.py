@@ -114,7 +114,7 @@ def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes], list[Axes]]:
     width, height = 2.7 / sqrt(aspect), 2.7 * sqrt(aspect)
     right, top = 0.15 + across * (width + 0.15), down * (height + 0.45)
     size = np.array([right + 1.2, top + 1.0])
-    figure = Figure(figsize=(size[0], size[1]), dpi=120)
+    figure = Figure(figsize=(size[0], size[1]), dpi=120, layout="none")
 
     def add(*inches: float) -> Axes:
         left, bottom, wide, high = np.array(inches) / np.tile(size, 2)

@@ -115,8 +115,8 @@ def test_a_library_whose_first_columns_describe_the_bands(tmp_path):
 @pytest.mark.parametrize("content", [b"<html>403</html>", b"MATLAB 5.0" + bytes(300), bytes(300)])
 def test_something_else_called_mat(tmp_path, content):
     (tmp_path / "a.mat").write_bytes(content)
-    with pytest.raises(ValueError, match="not a MATLAB file"):
-        hsi.load_cube(tmp_path / "a.mat")
+    with pytest.raises(ValueError, match=r"not a MATLAB file|no variable"):
+        hsi.load_cube(tmp_path / "a.mat")  # SciPy 1.13 reads zeros as an empty file
 
 
 def test_npy(tmp_path):
