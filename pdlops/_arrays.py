@@ -35,7 +35,8 @@ def odl_values(element: Any) -> Array:
     return np.concatenate([part.reshape(-1) for part in parts])
 
 
-def _everywhere(x: Array, value: Any, how: str) -> float:
+def everywhere(x: Array, value: Any, how: str) -> float:
+    """Return the "sum" or "max" over all ranks of a value computed from x."""
     if type(x) is not np.ndarray and hasattr(x, "across_ranks"):
         return float(x.across_ranks(float(value), how))
     return float(value)
@@ -43,7 +44,7 @@ def _everywhere(x: Array, value: Any, how: str) -> float:
 
 def inner(a: Array, b: Array) -> float:
     """Return the real inner product Re <a, b>, which also serves real-linear operators."""
-    return _everywhere(a, namespace(a).vdot(a, b).real, "sum")
+    return everywhere(a, namespace(a).vdot(a, b).real, "sum")
 
 
 def norm(x: Array) -> float:
@@ -53,14 +54,14 @@ def norm(x: Array) -> float:
 
 def total(x: Array) -> float:
     """Return the sum of all entries of a real array."""
-    return _everywhere(x, x.sum(), "sum")
+    return everywhere(x, x.sum(), "sum")
 
 
 def largest(x: Array) -> float:
     """Return the largest entry of a real array, or the number itself."""
     if isinstance(x, int | float):
         return float(x)
-    return _everywhere(x, x.max() if x.size else -math.inf, "max")
+    return everywhere(x, x.max() if x.size else -math.inf, "max")
 
 
 def is_split(x: Array, axis: int | None = None) -> bool:
@@ -93,7 +94,7 @@ def median(x: Array) -> float:
 
 def entries(x: Array) -> int:
     """Return the number of entries."""
-    return round(_everywhere(x, x.size, "sum"))
+    return round(everywhere(x, x.size, "sum"))
 
 
 def is_complex(x: Array) -> bool:

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pylops
 
 from pdlops import _checks
-from pdlops._arrays import Array, epsilon, is_complex, is_from, random_like
+from pdlops._arrays import Array, epsilon, is_complex, is_from, random_like, total
 from pdlops._ranks import MPIRanks
 from pdlops.operators import gradient
 from pdlops.operators.layout import (
@@ -45,7 +46,7 @@ def distributed_data_map(operator: Any, y: Any, real_unknown: bool) -> LinearMap
     domain = FlatLayout(ranks, back, operator.dims).zeros(unknown)
     data = FlatLayout(ranks, image, operator.dimsd).zeros(dtype)
     tied = _tied(operator, domain, data, back, image)
-    tied.products = 2
+    tied.products = 3
     return tied
 
 
@@ -87,22 +88,46 @@ def _tied(operator: Any, domain: Array, result: Array, back: Any, image: Any) ->
 
         return multiply
 
-    matvec = product(operator.matvec, domain, result, image)
-    rmatvec = product(operator.rmatvec, result, domain, back)
-    _checks.as_array(matvec(random_like(domain, seed=0).reshape(-1)), "The operator's result")
+    if (local := _own_blocks(operator, domain.layout, back)) is None:
+        matvec = product(operator.matvec, domain, result, image)
+        rmatvec = product(operator.rmatvec, result, domain, back)
+    else:
+        matvec, rmatvec = _locally(local.matvec, result), _locally(local.rmatvec, domain)
+    noise = random_like(domain, seed=0).reshape(-1)
+    argument = noise.copy()
+    _checks.as_array(matvec(argument), "The result of the operator's matvec")
+    if total(argument != noise):
+        raise ValueError("The operator's matvec overwrites its input; make it work on a copy.")
     rounding = max(epsilon(each) for each in (result, back, image) if _is_inexact(each.dtype))
     return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
 
 
+def _own_blocks(operator: Any, layout: FlatLayout, back: Any) -> pylops.LinearOperator | None:
+    """Return this rank's share of an ``MPIBlockDiag`` whose input is split as it needs.
+
+    Its own products check the split anew each time, with eight messages to all ranks.
+    """
+    if type(operator) is not pylops_mpi.MPIBlockDiag or layout.axis is None:
+        return None
+    if [size for (size,) in back.local_shapes] != layout.sizes:
+        return None
+    blocks = operator.ops
+    return blocks[0] if len(blocks) == 1 else pylops.BlockDiag(blocks, dtype=operator.dtype)
+
+
+def _locally(product: Product, target: Array) -> Product:
+    return lambda values: target.layout.wrap(product(np.asarray(values)))
+
+
 def _on_every_rank(plain: LinearMap, domain: Array) -> LinearMap:
     """Every rank has the whole unknown, and applies an ordinary operator to it."""
-    layout = Layout(domain.layout.ranks, plain.range.shape, None, [])
+    result = Layout(domain.layout.ranks, plain.range.shape, None, []).wrap(plain.range)
     return replace(
         plain,
-        matvec=lambda x: layout.wrap(plain.matvec(np.asarray(x))),
-        rmatvec=lambda v: domain.layout.wrap(plain.rmatvec(np.asarray(v))),
+        matvec=_locally(plain.matvec, result),
+        rmatvec=_locally(plain.rmatvec, domain),
         domain=domain,
-        range=layout.wrap(plain.range),
+        range=result,
     )
 
 

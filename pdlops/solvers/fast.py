@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, inner
+from pdlops._arrays import Array, everywhere, inner
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Elementwise, is_plain
@@ -31,12 +31,14 @@ def _is_real_numpy(x: Array) -> bool:
 
 
 def _suit_kernels(first: Array, *others: Array) -> bool:
+    """One MPI rank's parts do too: kernels see them as plain arrays."""
     return (
         first.size >= _LARGE_ARRAY
-        and _is_real_numpy(first)
+        and (type(first) is np.ndarray or hasattr(first, "across_ranks"))
+        and first.dtype.char in "fd"
         and first.flags.c_contiguous
         and all(
-            type(each) is np.ndarray and each.shape == first.shape and each.dtype == first.dtype
+            type(each) is type(first) and each.shape == first.shape and each.dtype == first.dtype
             for each in others
         )
     )
@@ -65,7 +67,8 @@ def inner_of_moves(a: Array, old_a: Array, b: Array, old_b: Array) -> float:
         return inner(a - old_a, b - old_b)
     from pdlops.solvers import split_kernels
 
-    return split_kernels.inner_of_moves(a.ravel(), old_a.ravel(), b.ravel(), old_b.ravel())
+    own = split_kernels.inner_of_moves(a.ravel(), old_a.ravel(), b.ravel(), old_b.ravel())
+    return everywhere(a, own, "sum")
 
 
 def dual_step(functional: Functional, v: Array, image: Array, old: Array, sigma: float) -> Array:
@@ -85,8 +88,8 @@ def with_compiled_gradients(problem: Problem) -> Problem:
     """Return the same problem, with kernels for the differences in its regularizers."""
 
     def compiled(term: Block) -> Block:
-        gradient = term.map.operator
-        if type(gradient) is not Gradient or not _suit_kernels(term.map.domain):
+        gradient, domain = term.map.operator, term.map.domain
+        if type(gradient) is not Gradient or not (_is_real_numpy(domain) and _suit_kernels(domain)):
             return term
         products = {"matvec": partial(_forward, gradient), "rmatvec": partial(_adjoint, gradient)}
         return replace(term, map=replace(term.map, **products))

@@ -42,7 +42,7 @@ class Serial:
     def by_rows(self):
         return self.matrix(DENSE)
 
-    by_columns, quick_blocks = by_rows, blocks
+    by_columns = by_rows
 
     def derivative(self, dims=DIMS):
         return pylops.FirstDerivative(dims, axis=0, kind="forward")
@@ -72,22 +72,6 @@ class Distributed(Serial):
         Op = self.mpi.MPIBlockDiag([self.matrix(factor * each) for each in BLOCKS[self.mine(1)]])
         Op.dims = DIMS
         return Op
-
-    def quick_blocks(self):
-        """The same with no message in a product, as ranks that share a core are slow to answer."""
-        matrix = scipy.linalg.block_diag(*BLOCKS[self.mine(1)])
-        x, y = self.spread(np.zeros(28)), self.spread(np.zeros(21))
-
-        class Local(self.mpi.MPILinearOperator):
-            def _matvec(self, argument):
-                y[:] = matrix @ argument.local_array
-                return y
-
-            def _rmatvec(self, argument):
-                x[:] = matrix.T @ argument.local_array
-                return x
-
-        return Local(dims=DIMS, dimsd=(21,), dtype=np.dtype(float))
 
     def by_rows(self):
         return self.mpi.MPIVStack([self.matrix(DENSE[self.mine(3)])])
@@ -126,11 +110,11 @@ STEPS = {"tau": 0.2, "sigma": 0.2, "niter": 8}
 
 def steps(reg, method=pdlops.condat_vu, **options):
     options = STEPS | ({} if "fidelity" in options else {"delta": DELTA}) | options
-    return lambda on: method(on.quick_blocks(), on.spread(Y), reg, **options)
+    return lambda on: method(on.blocks(), on.spread(Y), reg, **options)
 
 
 def solved(reg, delta=DELTA):
-    return lambda on: pdlops.solve(on.quick_blocks(), on.spread(Y), reg, delta=delta, tol=1e-4)
+    return lambda on: pdlops.solve(on.blocks(), on.spread(Y), reg, delta=delta, tol=1e-4)
 
 
 def warm_start(on):
@@ -177,7 +161,9 @@ EXACT = {
     "warm start": warm_start,
     "callback on one rank": on_last_rank(StopAtFive),
     "ctrl-c on one rank": on_last_rank(CtrlC),
-    "block diagonal": lambda on: pdlops.condat_vu(on.blocks(), on.spread(Y), BOXED_TV, **STEPS),
+    "their own products": lambda on: pdlops.condat_vu(
+        1.0 * on.blocks(), on.spread(Y), BOXED_TV, **STEPS
+    ),
     "complex": lambda on: pdlops.condat_vu(
         on.blocks(0.6 + 0.8j), on.spread(1j * Y), pdlops.TV(DIMS), delta=DELTA, **STEPS
     ),
@@ -200,6 +186,13 @@ CERTIFIED = {
     "solve simplex": solved(pdlops.Simplex(axis=1) + pdlops.SquaredL2()),
     "solve tv box": solved(BOXED_TV),
     "infeasible": solved(pdlops.Box(0, 0.1) + pdlops.L1()),
+}
+# Large enough for the compiled kernels on some of three ranks, and not on others.
+LARGE = RNG.random((128, 96))
+CERTIFIED |= {
+    "compiled": lambda on: pdlops.solve(
+        on.identity(LARGE.shape), on.spread(LARGE), pdlops.TV(LARGE.shape), delta=10.0, tol=1e-3
+    ),
 }
 ESTIMATED = {
     "auto": lambda on: pdlops.condat_vu(
