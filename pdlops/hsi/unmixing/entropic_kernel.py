@@ -11,9 +11,11 @@ import numpy as np
 from numba import prange
 
 from pdlops._jit import kernel
-from pdlops.hsi.unmixing.lanes import exp2, full, item, load, maximum, prefetch, store, total
+from pdlops.hsi.unmixing.lanes import claim, exp2, full, item, load, maximum, prefetch, store, total
 
 WIDTH = 16
+BATCH_PIXELS = 2048  # the most that a thread claims at once
+SPACING = 16  # of counters, so that they share no cache line
 LEAST_ABUNDANCE = 1e-15
 LOG2_E = 1 / math.log(2)
 
@@ -129,20 +131,26 @@ def step_strips(
     work: Array,
     squares: Array,
 ) -> None:
-    """``step_rows`` on the strips of rows between ``edges``, one a thread."""
+    """``step_rows`` on the strips of rows between ``edges``, one a thread.
+
+    A thread that is done helps with the others' strips, so a slow or busy core holds nobody up.
+    """
     tau, sigma, alpha, shrink = steps
-    for strip in prange(len(edges) - 1):
-        step_rows(
-            edges[strip],
-            edges[strip + 1],
-            old,
-            new,
-            dual,
-            data,
-            sums,
-            inside,
-            factor,
-            (tau, sigma, alpha, shrink),
-            work[strip],
-            squares,
-        )
+    strips, batch = (
+        len(edges) - 1,
+        max(1, min(BATCH_PIXELS // old.shape[2], (edges[1] - edges[0]) // 16)),
+    )
+    next_rows = np.empty(strips * SPACING, np.intp)
+    for strip in range(strips):
+        next_rows[strip * SPACING] = edges[strip]
+    for thread in prange(strips):
+        sizes, own = (tau, sigma, alpha, shrink), work[thread]
+        for turn in range(strips):
+            strip = int(np.intp(thread) + turn) % strips
+            first = claim(next_rows, strip * SPACING, batch)
+            while first < edges[strip + 1]:
+                last = min(first + batch, edges[strip + 1])
+                step_rows(
+                    first, last, old, new, dual, data, sums, inside, factor, sizes, own, squares
+                )
+                first = claim(next_rows, strip * SPACING, batch)

@@ -229,3 +229,14 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp), build
+
+
+@intrinsic
+def claim(_: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Add to the integer ``counters[index]`` atomically, and return what it was."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [args[1]]), args[2], "monotonic")
+
+    return counters.dtype(counters, types.intp, counters.dtype), build
