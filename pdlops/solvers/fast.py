@@ -91,8 +91,8 @@ def with_compiled_gradients(problem: Problem) -> Problem:
         gradient, domain = term.map.operator, term.map.domain
         if type(gradient) is not Gradient or not (_is_real_numpy(domain) and _suit_kernels(domain)):
             return term
-        products = {"matvec": partial(_forward, gradient), "rmatvec": partial(_adjoint, gradient)}
-        return replace(term, map=replace(term.map, **products))
+        matvec, rmatvec = partial(_forward, gradient), partial(_adjoint, gradient)
+        return replace(term, map=replace(term.map, matvec=matvec, rmatvec=rmatvec))
 
     blocks = (problem.data, *map(compiled, problem.blocks[1:]))
     return replace(problem, blocks=blocks, smooth=tuple(map(compiled, problem.smooth)))

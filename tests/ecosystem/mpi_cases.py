@@ -1,6 +1,7 @@
 """Problems that are posed alike in one process and on MPI ranks. As a script, one rank's work."""
 
 import pickle
+import re
 import signal
 import sys
 import warnings
@@ -157,6 +158,17 @@ EXACT = {
     "l1 ball": steps(pdlops.SquaredL2(), fidelity=pdlops.L1Ball(1.0)),
     "noise per sample": steps(pdlops.L1(), delta=0.0, noise_std=0.03 * WEIGHTS[:21]),
     "step per sample": steps(pdlops.L1(), sigma=0.1 * WEIGHTS[:21]),
+    "counts": lambda on: pdlops.condat_vu(
+        on.blocks(),
+        on.spread(50 * abs(Y)),
+        pdlops.NegativeEntropy(),
+        fidelity=pdlops.KLBall(),
+        **STEPS,
+    ),
+    "game": steps(pdlops.Simplex(axis=None), fidelity=pdlops.Max()),
+    "groups": steps(pdlops.GroupL1(axis=1), fidelity=pdlops.LinfBall(0.1)),
+    "metric": steps(pdlops.L1(), geometry=pdlops.DiagonalMetric(WEIGHTS)),
+    "own functional": lambda on: pdlops.condat_vu(on.by_rows(), on.spread(DENSE_Y), Own(), **STEPS),
     "discrepancy": steps(pdlops.SquaredL2(), stop=pdlops.Discrepancy(2.0)),
     "warm start": warm_start,
     "callback on one rank": on_last_rank(StopAtFive),
@@ -255,6 +267,9 @@ def main(folder):
     found |= {words: refusal(case, on) for words, case in REFUSED.items()}
     found["norms"] = [pdlops.opnorm(Op) for Op in (on.by_rows(), on.by_columns())]
     (folder / f"{on.rank}.pickle").write_bytes(pickle.dumps(found))
+    if on.last == 1:
+        page = (Path(__file__).parents[2] / "docs/scaling.md").read_text("utf-8")
+        exec(re.search(r"```python\n(.*?)```", page, re.S)[1], {})
     steps(pdlops.L1(), show=True)(on)
     sys.stdout.flush()
     if on.last == 1:  # to save a launch, the run on two ranks ends with the failure of one
