@@ -97,6 +97,11 @@ def entries(x: Array) -> int:
     return round(everywhere(x, x.size, "sum"))
 
 
+def declared_type(operator: Any) -> np.dtype:
+    """Return an operator's dtype, which may be a name, or absent for double precision."""
+    return np.dtype(getattr(operator, "dtype", None))
+
+
 def is_complex(x: Array) -> bool:
     """Tell whether an array, or an operator, has a complex type."""
     return np.dtype(x.dtype).kind == "c"

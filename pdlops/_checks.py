@@ -90,6 +90,18 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
+def squarable(size: float, template: Array, name: str) -> None:
+    """Refuse entries of a size whose squares leave the type, so that every norm would be wrong."""
+    limits = np.finfo(template.dtype)
+    least, most = 1e4 * math.sqrt(limits.tiny), 1e-4 * math.sqrt(limits.max)
+    if size and not least <= size <= most:
+        wider = ", or pass Op and y in double precision" if limits.bits < 64 else ""
+        raise ValueError(
+            f"{name} has entries of size {size:.1e}, but norms in {limits.dtype} hold only from "
+            f"{least:.0e} to {most:.0e}. Change the units of y and delta, or of Op{wider}."
+        )
+
+
 def undivided(template: Array, owner: str) -> None:
     """Refuse one rank's part of an array to code that would take it for the whole."""
     if is_split(template):

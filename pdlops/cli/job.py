@@ -133,9 +133,9 @@ def _collected(
 def _picture_bands(part: hsi.Cube) -> list[int]:
     if part._ranks.rank:
         return []  # only the rank that draws need load matplotlib
-    from pdlops.plot.maps import _composite_bands
+    from pdlops.plot.maps import composite_bands
 
-    return _composite_bands(part)
+    return composite_bands(part)
 
 
 def write(job: Job, solved: Solved | None, folder: Path) -> dict[str, Any]:
@@ -167,7 +167,7 @@ def conclude(report: dict[str, Any], arguments: argparse.Namespace) -> ExitCode:
         f"pdlops: not converged ({status}); the files hold the last iterate. {report['message']}",
         file=sys.stderr,
     )
-    return ExitCode.INTERRUPTED if status == Status.INTERRUPTED else ExitCode.NOT_CONVERGED
+    return ExitCode.NOT_CONVERGED
 
 
 def _on_all_bands(used: hsi.Endmembers, cube: hsi.Cube) -> hsi.Endmembers:

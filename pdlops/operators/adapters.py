@@ -7,7 +7,7 @@ import pylops
 import scipy.sparse
 
 from pdlops import _checks
-from pdlops._arrays import Array, is_from, namespace
+from pdlops._arrays import Array, declared_type, is_from, namespace
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
 
@@ -20,7 +20,7 @@ class _Foreign(pylops.LinearOperator):
         if len(shape) != 2:
             raise ValueError(f"The operator's shape is {shape}; it must be (rows, columns).")
         super().__init__(
-            dtype=getattr(source, "dtype", None),
+            dtype=declared_type(source),
             shape=shape,
             dims=getattr(source, "dims", None),
             dimsd=getattr(source, "dimsd", None),

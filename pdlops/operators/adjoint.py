@@ -1,9 +1,9 @@
 """The dot test."""
 
 import math
-import warnings
 
 from pdlops._arrays import entries, inner, norm, random_like
+from pdlops._warnings import warn
 from pdlops.operators.linear_map import LinearMap
 
 # Discretised adjoints, such as a back-projection, miss by a few per cent and are still usable.
@@ -35,6 +35,7 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
     faint = abs(forward - backward) / typical if typical else 0.0
     allowed = max(math.sqrt(linear.rounding), 10 * linear.rounding * math.sqrt(entries(u)))
     if mismatch <= allowed and faint <= 10 * allowed:
+        linear.verified = True
         return
     if mismatch <= allowed:
         mismatch, sides = min(faint, _GROSS_MISMATCH), (forward, backward)
@@ -46,9 +47,8 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
             f"The adjoint of {name} is wrong: {finding}. Make rmatvec the conjugate transpose of "
             "matvec (look for a missing conjugate, flip or scale), or pass check_adjoint=False."
         )
-    warnings.warn(
+    warn(
         f"The adjoint of {name} is only approximate: {finding}. The iteration may not converge, "
         "and its certificate holds only as far as the adjoint does. "
-        "check_adjoint=False silences this.",
-        stacklevel=2,
+        "check_adjoint=False silences this."
     )

@@ -9,7 +9,16 @@ import numpy as np
 import pylops
 
 from pdlops import _checks
-from pdlops._arrays import Array, epsilon, is_complex, is_from, namespace, random_like, total
+from pdlops._arrays import (
+    Array,
+    declared_type,
+    epsilon,
+    is_complex,
+    is_from,
+    namespace,
+    random_like,
+    total,
+)
 from pdlops.operators import gradient
 from pdlops.operators.adapters import as_operator, stored_matrix
 
@@ -35,6 +44,8 @@ class LinearMap:
     known_norm: float | None = None
     trusted: bool = False
     """Whether the products are our own: the adjoint is right, and results are new arrays."""
+    verified: bool = field(default=False, init=False)
+    """Whether a dot test found the adjoint exact."""
     products: int = field(default=0, init=False)
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""
@@ -179,7 +190,8 @@ def _probe(product: Product, template: Array, shape: tuple[int, ...], name: str)
 
 
 def _declared_rounding(operator: pylops.LinearOperator) -> float:
-    return float(np.finfo(operator.dtype).eps) if operator.dtype.kind in "fc" else 0.0
+    dtype = declared_type(operator)
+    return float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0
 
 
 def _typed(precision: np.dtype, is_complex: bool) -> np.dtype:

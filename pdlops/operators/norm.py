@@ -1,7 +1,6 @@
 """Operator norms."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pdlops import _checks
 from pdlops._arrays import Array, entries, inner, norm, random_like
+from pdlops._warnings import warn
 from pdlops.operators.linear_map import LinearMap, data_map
 
 # Automatic steps allow for an estimate of the squared norm that is too low by this fraction.
@@ -102,10 +102,7 @@ def stacked_norm(
             due = min(niter, step + max(2, step // 8))
         couplings.append(coupling)
         previous, vector = vector, pulled / coupling
-    warnings.warn(
-        f"The norm estimate has not reached tol={tol:g} in {niter} steps; raise niter.",
-        stacklevel=3,
-    )
+    warn(f"The norm estimate has not reached tol={tol:g} in {niter} steps; raise niter.")
     return unit * math.sqrt(max(top, 0.0))
 
 

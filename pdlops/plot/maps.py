@@ -36,7 +36,7 @@ def false_colour(
         Where to draw; by default pyplot's current axes.
     """
     cube = as_cube(cube)
-    bands = _composite_bands(cube) if bands is None else list(bands)
+    bands = composite_bands(cube) if bands is None else list(bands)
     if len(bands) != 3:
         raise ValueError(f"a composite needs three bands (red, green, blue), but got {bands}")
     step = _stride(cube.shape)
@@ -114,7 +114,8 @@ def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes], list[Axes]]:
     width, height = 2.7 / sqrt(aspect), 2.7 * sqrt(aspect)
     right, top = 0.15 + across * (width + 0.15), down * (height + 0.45)
     size = np.array([right + 1.2, top + 1.0])
-    figure = Figure(figsize=(size[0], size[1]), dpi=120, layout="none")
+    figure = Figure(figsize=(size[0], size[1]), dpi=120)
+    figure.set_layout_engine("none")
 
     def add(*inches: float) -> Axes:
         left, bottom, wide, high = np.array(inches) / np.tile(size, 2)
@@ -128,7 +129,7 @@ def _panels(count: int, aspect: float) -> tuple[Figure, list[Axes], list[Axes]]:
     return figure, maps, [add(right, top - bar, 0.15, bar), add(right, 0.45, 0.15, bar)]
 
 
-def _composite_bands(cube: Cube) -> list[int]:
+def composite_bands(cube: Cube) -> list[int]:
     good = np.flatnonzero(cube.good_bands)
     centres, _ = in_nanometres(cube.wavelengths, None, cube.wavelength_units)
     if centres is not None:

@@ -2,7 +2,8 @@
 
 import math
 
-from pdlops._arrays import Array, norm, random_like
+from pdlops import _checks
+from pdlops._arrays import Array, largest, norm, random_like
 from pdlops.functionals.base import Functional, relative
 from pdlops.solvers.certificate import Scales
 from pdlops.solvers.problem import Problem
@@ -12,6 +13,7 @@ _MAX_RATIO, _TOLERATED_LAG, _LEAST_SHARE = 100.0, 2.0, 0.1
 
 def guess_scales(problem: Problem, start: Array) -> Scales:
     """Guess the sizes of the solution and its duals, in a way that scales with y and with Op."""
+    _checks.squarable(largest(abs(problem.y)) / problem.norms[0], problem.y, "The solution")
     noise = random_like(problem.domain, seed=3)
     back = problem.data.map.adjoint(problem.y / (problem.data_norm or 1))
     # The length of a steepest-descent step from zero, had it to explain all of y.

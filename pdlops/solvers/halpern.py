@@ -159,6 +159,9 @@ class HalpernIteration(CertifiedIteration):
         )
 
     def _advice(self) -> str:
+        advice = super()._advice()
         if self.count >= 1000 and self.search is not None and not self.search.feasible:
-            return "No x tried met the constraint: delta may be below the noise level. Raise it."
-        return super()._advice()
+            advice = "No x tried met the constraint: delta may be below the noise level. Raise it."
+        if not all(block.map.trusted or block.map.verified for block in self.problem.blocks):
+            advice += " An adjoint is approximate or unchecked, which can stall a run too."
+        return advice

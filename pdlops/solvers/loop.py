@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ClassVar
@@ -11,29 +10,20 @@ from typing import Any, ClassVar
 from pylops.optimization.basesolver import Solver
 
 from pdlops import _checks
-from pdlops._arrays import Array, is_from, namespace, total, whole_shape
+from pdlops._arrays import Array, declared_type, is_from, namespace, total, whole_shape
 from pdlops._progress import progress_bar
 from pdlops._ranks import ALONE, Ranks
+from pdlops._warnings import warn
 from pdlops.solvers.checkpoint import Checkpoint
 from pdlops.solvers.interrupts import deferred_interrupt
 from pdlops.solvers.iteration import Iteration
 from pdlops.solvers.noise import constrain
+from pdlops.solvers.outcome import public, result_of
 from pdlops.solvers.problem import Problem, build_problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import ConvergenceWarning, Status
 from pdlops.solvers.stopping import Watcher
 
-_HEADLINES = {
-    Status.CONVERGED: "Converged in {} steps.",
-    Status.MAX_ITERATIONS: "Took all {} steps.",
-    Status.INFEASIBLE: "No x meets the constraints (shown after {} steps).",
-    Status.STOPPED: "Stopped after {} steps.",
-    Status.INTERRUPTED: "Interrupted after {} steps.",
-    Status.DIVERGED: (
-        "The iterates became NaN or infinite at step {}. Check the operator, its adjoint, and any "
-        "functional or Lipschitz constant of your own."
-    ),
-}
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 _SECONDS_PER_BATCH = 0.05
 
@@ -114,9 +104,9 @@ class PrimalDualSolver(Solver):
         self._ending = self._verdict()
         self._mid_step = False
         problem = iteration.problem
-        self.y, self.ncp = _public(problem.y.reshape(-1), problem.y), namespace(problem.y)
+        self.y, self.ncp = public(problem.y.reshape(-1), problem.y), namespace(problem.y)
         rows, columns = (math.prod(whole_shape(each)) for each in (problem.y, problem.domain))
-        self._say(show, f"{self._name}: {rows} data, {columns} unknowns, niter={self.niter}")
+        self._say(show, f"{self._name}: {rows} data, {columns} unknowns, up to {self.niter} steps")
         return self._hand_out()
 
     def _say(self, show: bool, text: str) -> None:
@@ -135,13 +125,11 @@ class PrimalDualSolver(Solver):
     @property
     def v(self) -> Array:
         """A copy of the fidelity's dual iterate, flat."""
-        return _public(self._iteration.duals[0].reshape(-1) + 0, self._iteration.problem.y)
+        return public(self._iteration.duals[0].reshape(-1) + 0, self._iteration.problem.y)
 
     def _hand_out(self) -> Array:
         # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
-        self._handed_out = _public(
-            self._iteration.x.reshape(-1) + 0, self._iteration.problem.domain
-        )
+        self._handed_out = public(self._iteration.x.reshape(-1) + 0, self._iteration.problem.domain)
         return self._handed_out
 
     def _take_back(self, x: Array) -> None:
@@ -189,7 +177,8 @@ class PrimalDualSolver(Solver):
             bool(self.callbacks) or "callback" in vars(self) or self._is_customised()
         )
         batch = 1
-        bar = progress_bar(limit, self._name) if show and not self._ranks.rank else None
+        expected = None if self._seeks_solution else limit
+        bar = progress_bar(expected, self._name) if show and not self._ranks.rank else None
         try:
             with deferred_interrupt() as interrupt:
                 while self.iiter < limit and not self._ending:
@@ -230,31 +219,8 @@ class PrimalDualSolver(Solver):
 
     def result(self) -> Result:
         """Return the iterates as they stand, with the reason why the run ended."""
-        iteration, status = self._iteration, self._ending or Status.MAX_ITERATIONS
-        answer = self._watcher.choice() or iteration.answer(status)
-        sentences = (_HEADLINES[status].format(self.iiter), iteration.explain(status))
-        radius = getattr(iteration.problem.data.functional, "radius", None)
-        tau, sigma = iteration.steps()
-        domain, y = iteration.problem.domain, iteration.problem.y
-        return Result(
-            x=_public(answer.x, domain),
-            v=_public(answer.duals[0], y),
-            x_avg=_public(answer.x_avg, domain),
-            v_avg=_public(answer.v_avg, y),
-            status=status,
-            message=" ".join(filter(None, (*sentences, self._watcher.explain()))),
-            niter=self.iiter,
-            chosen_iter=answer.step,
-            nmatvec=iteration.problem.data.map.products,
-            residual=answer.residual,
-            gap=answer.gap,
-            delta=radius,
-            delta_method=None if radius is None else self._delta_method,
-            tau=tau,
-            sigma=sigma if isinstance(sigma, float) else _public(sigma, y),
-            history={**iteration.history(), **self._watcher.history()},
-            _duals=tuple(answer.duals),
-        )
+        status = self._ending or Status.MAX_ITERATIONS
+        return result_of(self._iteration, self._watcher, status, self._delta_method)
 
     def finalize(self, show: bool = False) -> None:
         """Note the time taken as ``telapsed``."""
@@ -271,13 +237,13 @@ class PrimalDualSolver(Solver):
         if not self._seeks_solution:
             expected.add(Status.MAX_ITERATIONS)
         if result.status not in expected:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+            warn(result.message, ConvergenceWarning)
         return result
 
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """Estimate the memory of the solver's own arrays, in "B", "KB", "MB" or "GB"."""
         rows, columns = self.Op.shape
-        itemsize = getattr(getattr(self.Op, "dtype", None), "itemsize", 8)
+        itemsize = declared_type(self.Op).itemsize
         if hasattr(self, "_iteration"):
             rows = sum(dual.size for dual in self._iteration.duals)
             columns, itemsize = self._iteration.x.size, self.y.dtype.itemsize
@@ -286,11 +252,6 @@ class PrimalDualSolver(Solver):
         if show:
             print(f"{self._name} predicted memory usage: {usage:.2f} {unit}")
         return usage
-
-
-def _public(values: Array, like: Array) -> Array:
-    """Return an array as the user gets it: one rank's part becomes a flat DistributedArray."""
-    return like.layout.distributed(values) if hasattr(like, "across_ranks") else values
 
 
 def _same(x: Array, other: Array) -> bool:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from pdlops import _checks
-from pdlops._arrays import Array, is_from, like, norm
+from pdlops._arrays import Array, is_from, largest, like, norm
 from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Combination, Functional, Term
@@ -124,6 +124,7 @@ def build_problem(Op: Any, y: Any, reg: Any, smooth: Any, fidelity: Any, check: 
     if check:
         check_adjoint(forward)
     y = like(y.reshape(forward.range.shape), forward.range)
+    _checks.squarable(largest(abs(y)), y, "y")
 
     def tied(term: Term, role: str) -> Block:
         if term.operator is None:

@@ -1,7 +1,6 @@
 """The source element of a solution, and the check of the source condition."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from pdlops import _checks
 from pdlops._arrays import Array, inner, namespace, norm
+from pdlops._warnings import warn
 from pdlops.functionals.base import relative
 from pdlops.operators.adapters import as_operator
 from pdlops.solvers import certificate
@@ -118,7 +118,7 @@ def source_element(
             f"{violation:.1e}, above tol={tol:g}. Raise {'tol' if left else 'niter or tol'}."
         )
     if not holds:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return Source(
         x=x,
         v=duals[0],

@@ -142,3 +142,33 @@ def test_the_adjoint_check_accepts_single_precision():
 def test_constructors_name_the_remedy(make):
     with pytest.raises(ValueError, match=r"pass|lower"):
         make()
+
+
+@pytest.mark.parametrize("reg", [pdlops.L1(), pdlops.TV(3)], ids=repr)
+@pytest.mark.parametrize(
+    ("dtype", "size"), [("f4", 1e-25), ("f4", 1e20), ("f8", 1e-200), ("f8", 1e200)]
+)
+def test_data_whose_squares_leave_the_type_are_refused(reg, dtype, size):
+    with pytest.raises(ValueError, match=r"y has entries of size .* Change the units"):
+        pdlops.solve(np.eye(3, dtype=dtype), np.full(3, size, dtype), reg, delta=size / 10)
+
+
+def test_a_solution_whose_squares_leave_the_type_is_refused():
+    with pytest.raises(ValueError, match=r"The solution has .* double precision"):
+        pdlops.solve(np.eye(3, dtype="f4") * 1e12, np.arange(3, dtype="f4") / 1e12, pdlops.TV(3))
+
+
+@pytest.mark.parametrize("size", [1e-14, 1e14])
+def test_single_precision_solves_up_to_its_limits(size):
+    y = np.array([0, 0, 1, 1], "f4") * size
+    r = pdlops.solve(np.eye(4, dtype="f4"), y, pdlops.TV(4), delta=0.2 * size)
+    np.testing.assert_allclose(r.x / size, [0.1, 0.1, 0.9, 0.9], atol=1e-3)
+
+
+@pytest.mark.parametrize("check", [True, False])
+def test_warnings_name_the_callers_line_and_a_doubtful_adjoint(check):
+    Op = pdlops.MatrixFree(lambda x: x, lambda y: 1.02 * y, 4)
+    with pytest.warns(UserWarning) as caught:
+        pdlops.solve(Op, np.arange(4.0), pdlops.TV(4), delta=0.1, niter=2, check_adjoint=check)
+    assert [warning.filename for warning in caught] == [__file__] * (1 + check)
+    assert "An adjoint is approximate or unchecked" in str(caught[-1].message)

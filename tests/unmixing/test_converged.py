@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import spectral
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 from unmixing_cases import cvxpy_unmix, prior_value, scene
@@ -185,3 +186,15 @@ def test_running_out_of_sweeps_warns(options):
     with pytest.warns(pdlops.ConvergenceWarning, match="raise niter"):
         result = hsi.unmix(cube, ends, niter=3, **options)
     assert (result.converged, result.status, result.niter) == (False, "max_iterations", 3)
+
+
+def test_a_file_opened_by_spectral_keeps_its_ignore_value(tmp_path):
+    truth = np.random.default_rng(0).dirichlet([1, 1, 1], (4, 5))
+    stored = truth.copy()
+    stored[0, 0] = 7
+    header = str(tmp_path / "cube.hdr")
+    spectral.envi.save_image(header, stored, metadata={"data ignore value": 7})
+    result = hsi.unmix(spectral.open_image(header), np.eye(3), delta="floor")
+    truth[0, 0] = np.nan
+    assert_allclose(result.abundances, truth, atol=1e-9)
+    assert repr(result).startswith("Unmixing(status='converged', shape=(4, 5, 3), residual=")

@@ -1,13 +1,13 @@
 """`unmix`: from a cube and endmembers to abundances."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pdlops._progress import progress_bar
+from pdlops._warnings import warn
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, match
 from pdlops.hsi.unmixing.ambiguity import ambiguity_notes
@@ -48,7 +48,7 @@ def unmix(
 
     Parameters
     ----------
-    cube : Cube or array of shape (rows, cols, bands)
+    cube : Cube, array of shape (rows, cols, bands), or file opened by ``spectral``
         Read in blocks, so a memory map is never loaded whole.
     ends : Endmembers or array of shape (bands, n)
     delta : float, "auto" or "floor"
@@ -134,7 +134,7 @@ def unmix(
     if not entropic:
         bound = options.delta if isinstance(options.delta, float) else max(residual, problem.floor)
         if verdict.status is not Status.CONVERGED:
-            warnings.warn(verdict.message, ConvergenceWarning, stacklevel=2)
+            warn(verdict.message, ConvergenceWarning)
     if variances is not None:
         noise = math.sqrt(variances.sum() * scene.total(scene.valid))
         notes = notes + model_error_notes(problem.floor, bound, noise, options.sum_to_one)

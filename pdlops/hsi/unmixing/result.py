@@ -1,13 +1,13 @@
 """What unmixing returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from pdlops.solvers.status import Status
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Unmixing:
     """The result of `unmix`. Residuals, ``delta`` and ``noise`` are in the cube's own units.
 
@@ -40,14 +40,14 @@ class Unmixing:
         What was assumed or changed on the way.
     """
 
-    abundances: np.ndarray = field(repr=False)
+    abundances: np.ndarray
     names: list[str]
     delta: float
     delta_method: str
     floor: float
     residual: float
-    residual_map: np.ndarray = field(repr=False)
-    noise: np.ndarray | None = field(repr=False)
+    residual_map: np.ndarray
+    noise: np.ndarray | None
     status: Status
     message: str
     gap: float | None
@@ -58,3 +58,9 @@ class Unmixing:
     def converged(self) -> bool:
         """Whether the constraint and the certificate of optimality hold to the tolerance."""
         return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"Unmixing(status='{self.status}', shape={self.abundances.shape}, "
+            f"residual={self.residual:.6g}, delta={self.delta:.6g}, floor={self.floor:.6g})"
+        )
