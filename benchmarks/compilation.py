@@ -10,6 +10,7 @@ from harness import seconds, section
 
 START = "import numpy as np, pdlops; x = np.random.default_rng(0).random((80, 80)); "
 JOBS = {
+    "`import pylops` alone": "import pylops",
     "`import pdlops` alone": START,
     "`condat_vu`, l1 and a matrix": START + "pdlops.condat_vu(x, x[0], pdlops.L1(), niter=10)",
     "`solve`, TV": START

@@ -1,5 +1,6 @@
 """Timing, tables and work-precision curves shared by the benchmarks."""
 
+import textwrap
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -36,8 +37,9 @@ def distance(x: np.ndarray, reference: np.ndarray) -> float:
 
 
 def section(title: str, method: str, header: str, rows: Iterable[str]) -> str:
-    rule = "|".join(["---"] * (header.count("|") + 1))
+    rule = " | ".join(["---"] * (header.count("|") + 1))
     table = "\n".join(f"| {line} |" for line in (header, rule, *rows))
+    method = textwrap.fill(method, 100, break_on_hyphens=False)
     return f"## {title}\n\n{method}\n\n{table}\n"
 
 
@@ -91,6 +93,8 @@ def work_precision(name: str, panels: dict[str, dict[str, Curve]], columns: int)
             style = {"marker": marker, "markersize": 4, "markevery": 0.15 if len(curve) > 20 else 1}
             axes.loglog(times, np.maximum(errors, 1e-14), color=colour, label=label, **style)
         axes.set(title=title, xlabel="seconds", ylabel="relative error in x")
+        low, high = np.log10(axes.get_xlim())
+        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
         axes.tick_params(which="minor", labelbottom=False)
         axes.title.set_fontsize(10)
         axes.grid(alpha=0.3)

@@ -117,7 +117,3 @@ def real_scenes() -> str:
 
 def sections() -> list[str]:
     return [simulated_scenes(), real_scenes()]
-
-
-if __name__ == "__main__":
-    print(*sections(), sep="\n")

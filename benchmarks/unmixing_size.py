@@ -68,7 +68,3 @@ def sections() -> list[str]:
             ],
         )
     ]
-
-
-if __name__ == "__main__":
-    print(*sections(), sep="\n")

@@ -133,7 +133,3 @@ def against_peers() -> str:
 
 def sections() -> list[str]:
     return [time_to_certificate(), against_peers()]
-
-
-if __name__ == "__main__":
-    print(*sections(), sep="\n")

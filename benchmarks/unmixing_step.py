@@ -170,7 +170,3 @@ def against_hardware() -> str:
 
 def sections() -> list[str]:
     return [against_peers(), against_hardware()]
-
-
-if __name__ == "__main__":
-    print(*sections(), sep="\n")

@@ -118,10 +118,9 @@ class HalpernIteration(CertifiedIteration):
         return move <= decay * self.first_move or self.cycle >= _LONG_CYCLE * self.count
 
     def _rebalance(self, mapped: list[Array], lag: float) -> None:
-        x, _, duals, _ = self._split(mapped)
-        old_x, _, old_duals, _ = self._split(self.anchor)
-        moves = [norm(dual - old) for dual, old in zip(duals, old_duals, strict=True)]
-        self.weights = rebalanced(self.problem, self.weights, moves, norm(x - old_x), lag)
+        x, _, duals, _ = self._split(list(zip(mapped, self.anchor, strict=True)))
+        move, *dual_moves = (math.sqrt(fast.inner_of_moves(*pair, *pair)) for pair in (x, *duals))
+        self.weights = rebalanced(self.problem, self.weights, dual_moves, move, lag)
 
     def _check(self, seen: Evidence) -> float:
         errors, lag = certify(self.problem, seen, self.scales, self.tol)

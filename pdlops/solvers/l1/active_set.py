@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
 from pdlops._arrays import Array, norm
 from pdlops.solvers.l1.shortcut import Shortcut
@@ -90,9 +90,8 @@ class ActiveSet(Shortcut):
             inside = np.flatnonzero(free)
             solved = np.zeros((2, len(signs)))
             if inside.size:
-                factor, failed = dpotrf(gram[inside][:, inside].T, overwrite_a=True, clean=False)
-                if failed:
-                    raise np.linalg.LinAlgError
+                # Not SciPy's: it has a BLAS of its own, whose threads would fight NumPy's.
+                factor = np.linalg.cholesky(gram[inside][:, inside]).T
                 sides = np.stack([fit[inside], signs[inside]]).T
                 solved[:, inside] = dpotrs(factor, sides)[0].T
             projection, direction = solved @ rows
