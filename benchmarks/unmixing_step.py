@@ -162,7 +162,8 @@ def against_hardware() -> str:
         "Unmixing: the entropic step against the hardware",
         f"At 610 x 340; medians of {rounds} runs of {steps} steps. Streaming is a loop that reads "
         f"and writes as many values as a step does, both on {pair} threads. The arrays are "
-        "near the size of a last-level cache, so its time varies with what else uses that cache.",
+        "near the size of a last-level cache, so on a shared machine both ratios vary by a "
+        "quarter or more from run to run.",
         "alpha | measure | times | ratio | target",
         rows,
     )
