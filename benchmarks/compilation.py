@@ -15,7 +15,7 @@ JOBS = {
     "`condat_vu`, l1 and a matrix": START + "pdlops.condat_vu(x, x[0], pdlops.L1(), niter=10)",
     "`solve`, TV": START
     + "import pylops; pdlops.solve(pylops.Identity(x.shape), x, pdlops.TV(x.shape), delta=1.0)",
-    "`pdlops demo`": "from pdlops.cli import main; main(['demo', '--quiet', '--overwrite'])",
+    "`pdlops demo`": "from pdlops.cli import main; main(['demo', '--quiet'])",
 }
 
 

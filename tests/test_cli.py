@@ -173,3 +173,9 @@ def test_pavia(data_dir, no_figure, tmp_path):
     report = report_in(tmp_path / "out")
     assert report["floor"] / 8000 == pytest.approx(34.3, abs=0.05)
     assert_array_equal(report["names"][:3], ["Asphalt", "Meadows", "Trees"])
+
+
+def test_a_second_demo_leaves_the_first_alone(tmp_path):
+    assert [main(["demo", "-q", "--seed", seed]) for seed in "12"] == [0, 0]
+    seeds = [report_in(tmp_path / "out" / name)["inputs"]["seed"] for name in ("demo", "demo-2")]
+    assert seeds == [1, 2]

@@ -1,11 +1,14 @@
 """``pdlops demo``: unmix a simulated scene, without data or a network."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
-from pdlops.cli.folder import add_folder_options, staged
+from pdlops.cli.folder import add_folder_options, staged, unused
 from pdlops.cli.job import OUTPUTS, Job, add_solver_options, conclude, solve, write
 from pdlops.hsi.simulate import simulated_scene
+
+_FOLDER = Path("out/demo")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -13,7 +16,7 @@ def add_parser(subparsers: Any) -> None:
     text = "unmix a simulated scene; needs no data or network"
     parser = subparsers.add_parser("demo", help=text, description=text)
     parser.add_argument("--seed", type=int, default=0, help="the scene's seed (default: 0)")
-    add_folder_options(parser, default="out/demo")
+    add_folder_options(parser, default=f"{_FOLDER}, numbered if that exists")
     add_solver_options(parser)
     parser.set_defaults(run=run)
 
@@ -22,6 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Simulate, unmix and write."""
     if arguments.seed < 0:
         raise ValueError(f"--seed must be 0 or more, but is {arguments.seed}")
+    if arguments.output is None:
+        arguments.output = _FOLDER if arguments.overwrite else unused(_FOLDER)
     with staged(arguments.output, OUTPUTS, overwrite=arguments.overwrite) as draft:
         scene = simulated_scene(seed=arguments.seed)
         job = Job(

@@ -4,23 +4,29 @@ import argparse
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 
 
 def add_folder_options(parser: argparse.ArgumentParser, *, default: str | None = None) -> None:
-    """Add ``-o`` (required without a default), ``--overwrite`` and ``--quiet``."""
+    """Add ``-o`` (required unless help can name a default), ``--overwrite`` and ``--quiet``."""
     group = parser.add_argument_group("output")
     group.add_argument(
         "-o",
         "--output",
         metavar="DIR",
         type=Path,
-        default=default,
         required=default is None,
         help="the folder to write to" + (f" (default: {default})" if default else ""),
     )
     group.add_argument("--overwrite", action="store_true", help="replace an earlier run's files")
     group.add_argument("-q", "--quiet", action="store_true", help="print no progress or summary")
+
+
+def unused(folder: Path) -> Path:
+    """Return the first of ``folder``, ``folder-2``, ``folder-3`` ... that does not exist."""
+    numbered = (folder.with_name(f"{folder.name}-{number}") for number in count(2))
+    return next(path for path in chain([folder], numbered) if not path.exists())
 
 
 class _RehearsalOver(Exception):
