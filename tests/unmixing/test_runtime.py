@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -41,8 +42,22 @@ def test_results_do_not_depend_on_how_rows_are_shared(options, monkeypatch):
 def test_calls_from_several_threads():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(solve, 2 * RUNS[::2]))
+    # The number of BLAS threads, and so its rounding, may change during a call.
     for options, result in zip(2 * RUNS[::2], together, strict=True):
-        assert_array_equal(result, solve(options))
+        assert_allclose(result, solve(options), atol=1e-12)
+
+
+def test_any_thread_can_quieten_blas_and_restores_it():
+    def counts(quiet):
+        with threads.quiet_blas() if quiet else nullcontext():
+            return [library["num_threads"] for library in threads._blas().info()]
+
+    before = counts(False)
+    with ThreadPoolExecutor(1) as pool:
+        assert set(counts(True)) == set(pool.submit(counts, True).result()) == {1}
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(counts, [True] * 200))
+    assert counts(False) == before
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is only safe on Linux")

@@ -57,18 +57,18 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-_limits: list[Any] = []
-_limits_lock = threading.Lock()
+_limiting = threading.RLock()
 
 
 @contextmanager
 def quiet_blas() -> Iterator[None]:
     """Keep BLAS to one thread: its workers spin after a product and take the kernels' cores."""
-    # Each limit restores what the one before it set, so they unwind in order whoever leaves first.
-    with _limits_lock:
-        _limits.append(_blas().limit(limits=1))
-    try:
+    # The limit is the whole process's, so one thread at a time sets and restores it.
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
     finally:
-        with _limits_lock:
-            _limits.pop().restore_original_limits()
+        _limiting.release()
