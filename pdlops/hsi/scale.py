@@ -4,7 +4,7 @@ import numpy as np
 
 from pdlops.hsi.cube import Cube
 
-_SAMPLED_ROWS = 16
+_SAMPLED_ROWS = 8
 # Shade and illumination change brightness a few times; the smallest slip of units, per cent
 # against fractions, changes it a hundred times.
 _SUSPECT, _WRONG = 2.0, 15.0

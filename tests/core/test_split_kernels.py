@@ -1,6 +1,7 @@
 import numpy as np
+import pylops
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pdlops
 from pdlops.solvers import fast
@@ -37,3 +38,18 @@ def test_kernels_take_the_steps_of_the_plain_code(monkeypatch, name, dims, dtype
     assert compiled.x.dtype == dtype
     assert_allclose(compiled.history["residual"], plain.history["residual"], rtol=rounding)
     assert_allclose(compiled.x, plain.x, atol=rounding)
+
+
+@pytest.mark.parametrize("pause", [1, 2, 37, 38, 39])
+def test_steps_in_place_resume_bit_for_bit_and_spare_earlier_results(tmp_path, pause):
+    y = np.random.default_rng(0).random((70, 70))
+
+    def started(**options):
+        solver = pdlops.RestartedPDHG(pylops.Identity(y.shape))
+        return solver, solver.setup(y, pdlops.TV(y.shape), delta=15.0, **options)
+
+    solver, x = started(checkpoint=tmp_path / "run.npz")
+    x = solver.run(x, pause)
+    early, (resumed, start) = solver.result(), started(checkpoint=tmp_path / "run.npz")
+    assert_array_equal(resumed.run(start, 80), solver.run(x, 80))
+    assert early.residual == pytest.approx(np.linalg.norm(early.x - y))
