@@ -97,6 +97,11 @@ def entries(x: Array) -> int:
     return round(everywhere(x, x.size, "sum"))
 
 
+def as_shape(dims: Any) -> tuple[int, ...]:
+    """Return an operator's ``dims``, which may hold NumPy integers, as plain ones."""
+    return tuple(int(size) for size in dims)
+
+
 def declared_type(operator: Any) -> np.dtype:
     """Return an operator's dtype, which may be a name, or absent for double precision."""
     return np.dtype(getattr(operator, "dtype", None))

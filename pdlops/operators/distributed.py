@@ -8,7 +8,7 @@ import numpy as np
 import pylops
 
 from pdlops import _checks
-from pdlops._arrays import Array, epsilon, is_complex, is_from, random_like, total
+from pdlops._arrays import Array, as_shape, epsilon, is_complex, is_from
 from pdlops._ranks import MPIRanks
 from pdlops.operators import gradient
 from pdlops.operators.layout import (
@@ -20,7 +20,7 @@ from pdlops.operators.layout import (
     flat,
     pylops_mpi,
 )
-from pdlops.operators.linear_map import LinearMap, Product, term_map
+from pdlops.operators.linear_map import LinearMap, Product, checked_product, term_map
 
 
 def ranks_of(y: Any) -> MPIRanks:
@@ -56,7 +56,7 @@ def distributed_term_map(operator: Any, domain: Array, name: str) -> LinearMap:
     if is_from(operator, "pylops_mpi"):
         _check_operator(operator, name)
     outline = np.broadcast_to(0, layout.shape)
-    _checks.shaped(outline, _shape(operator.dims), "The unknown", f"the input of {name}")
+    _checks.shaped(outline, as_shape(operator.dims), "The unknown", f"the input of {name}")
     if is_from(operator, "pylops_mpi"):
         return _mpi_term(operator, domain, name)
     if layout.axis is None:
@@ -93,11 +93,7 @@ def _tied(operator: Any, domain: Array, result: Array, back: Any, image: Any) ->
         rmatvec = product(operator.rmatvec, result, domain, back)
     else:
         matvec, rmatvec = _locally(local.matvec, result), _locally(local.rmatvec, domain)
-    noise = random_like(domain, seed=0).reshape(-1)
-    argument = noise.copy()
-    _checks.as_array(matvec(argument), "The result of the operator's matvec")
-    if total(argument != noise):
-        raise ValueError("The operator's matvec overwrites its input; make it work on a copy.")
+    checked_product(matvec, domain, "matvec")
     rounding = max(epsilon(each) for each in (result, back, image) if _is_inexact(each.dtype))
     return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
 
@@ -139,7 +135,7 @@ def _split_gradient(whole: gradient.Gradient, domain: Array) -> LinearMap:
             f"The gradient of an array of shape {whole.dims} needs whole rows on every rank, but "
             f"Op gives them {domain.layout.sizes} unknowns. Split it at multiples of {row}."
         )
-    layout = Layout(ranks, _shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes])
+    layout = Layout(ranks, as_shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes])
     local = gradient.Gradient(layout.local_shape[1:], axes=whole.axes)
     down = whole.axes.index(0) if 0 in whole.axes else None
 
@@ -190,7 +186,3 @@ def _check_operator(operator: Any, name: str) -> None:
 
 def _is_inexact(dtype: Any) -> bool:
     return np.dtype(dtype).kind in "fc"
-
-
-def _shape(dims: Any) -> tuple[int, ...]:
-    return tuple(int(size) for size in dims)

@@ -13,7 +13,7 @@ import numpy as np
 import pylops
 
 from pdlops import _checks
-from pdlops._arrays import is_from
+from pdlops._arrays import as_shape, is_from
 from pdlops._extras import require
 from pdlops._ranks import MPIRanks
 
@@ -52,7 +52,7 @@ class FlatLayout(Layout):
     """The layout of a flat ``DistributedArray``, shaped like ``dims`` if ranks hold whole rows."""
 
     def __init__(self, ranks: MPIRanks, array: Any, dims: Any) -> None:
-        shape = tuple(int(size) for size in dims)
+        shape = as_shape(dims)
         self.sizes, self.partition = _sizes(array), array.partition
         if 0 in self.sizes:
             raise ValueError(
@@ -149,7 +149,7 @@ def checked(array: Any, name: str) -> Any:
 def flat(array: Any, dims: Any, name: str, owner: str) -> Any:
     """Return a ``DistributedArray`` that is flat or shaped like ``dims`` as a flat one."""
     outline = np.broadcast_to(0, checked(array, name).global_shape)
-    _checks.shaped(outline, tuple(int(size) for size in dims), name, owner)
+    _checks.shaped(outline, as_shape(dims), name, owner)
     return array if array.ndim == 1 else array.redistribute(axis=0).ravel()
 
 

@@ -11,6 +11,7 @@ import pylops
 from pdlops import _checks
 from pdlops._arrays import (
     Array,
+    as_shape,
     declared_type,
     epsilon,
     is_complex,
@@ -94,7 +95,7 @@ def data_map(source: Any, y: Array | None, *, real_unknown: bool = False) -> Lin
         xp, dtype = namespace(y), np.dtype(y.dtype)
     if dtype.kind not in "fc":
         dtype = np.result_type(np.float32, np.zeros(0, operator.dtype).real)
-    dims, dimsd = _shape(operator.dims), _shape(operator.dimsd)
+    dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
     if y is not None:
         _checks.shaped(y, dimsd, "y", "the operator's output")
     if matrix is not None:
@@ -128,8 +129,8 @@ def term_map(source: Any, domain: Array, name: str) -> LinearMap:
         return distributed_term_map(operator, domain, name)
     if is_from(operator, "pylops_mpi"):
         raise TypeError(f"Op is not distributed, but {name} is; take both from pylops-mpi.")
-    xp, dimsd = namespace(domain), _shape(operator.dimsd)
-    _checks.shaped(domain, _shape(operator.dims), "The unknown", f"the input of {name}")
+    xp, dimsd = namespace(domain), as_shape(operator.dimsd)
+    _checks.shaped(domain, as_shape(operator.dims), "The unknown", f"the input of {name}")
     if type(operator) is gradient.Gradient:
         return LinearMap(
             partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),
@@ -168,7 +169,7 @@ def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> 
 
 def _complex_products(operator: pylops.LinearOperator, real: Array) -> tuple[Product, Product]:
     """Extend a real operator to complex arrays, whose imaginary part it might silently drop."""
-    if is_complex(_probe(operator.matvec, real, _shape(operator.dimsd), "matvec")):
+    if is_complex(_probe(operator.matvec, real, as_shape(operator.dimsd), "matvec")):
         return operator.matvec, operator.rmatvec
 
     def by_parts(product: Product, z: Array) -> Array:
@@ -179,14 +180,20 @@ def _complex_products(operator: pylops.LinearOperator, real: Array) -> tuple[Pro
 
 
 def _probe(product: Product, template: Array, shape: tuple[int, ...], name: str) -> Array:
-    """Apply a product to noise, check the result, and return zeros of its type."""
+    """Check a product, and return zeros of its result's type."""
+    result = checked_product(product, template, name)
+    dtype = result.dtype if result.dtype.kind in "fc" else np.float64
+    return namespace(template).zeros(shape, dtype)
+
+
+def checked_product(product: Product, template: Array, name: str) -> Array:
+    """Apply a product to noise, refusing one that is not finite or overwrites its input."""
     noise = random_like(template, seed=0).reshape(-1)
     argument = noise.copy()
     result = _checks.as_array(product(argument), f"The result of the operator's {name}")
     if total(argument != noise):
         raise ValueError(f"The operator's {name} overwrites its input; make it work on a copy.")
-    dtype = result.dtype if result.dtype.kind in "fc" else np.float64
-    return namespace(template).zeros(shape, dtype)
+    return result
 
 
 def _declared_rounding(operator: pylops.LinearOperator) -> float:
@@ -196,7 +203,3 @@ def _declared_rounding(operator: pylops.LinearOperator) -> float:
 
 def _typed(precision: np.dtype, is_complex: bool) -> np.dtype:
     return np.result_type(precision, np.complex64) if is_complex else precision
-
-
-def _shape(dims: Any) -> tuple[int, ...]:
-    return tuple(int(size) for size in dims)

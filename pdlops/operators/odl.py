@@ -4,7 +4,6 @@ This module is imported only once an ODL object has been seen.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,9 @@ from numpy.typing import NDArray
 
 from pdlops._arrays import norm, odl_values, random_like
 from pdlops._extras import require
+from pdlops.operators.linear_map import Product
 
 odl = require("odl", "odl")
-
-Product = Callable[[NDArray], NDArray]
 
 
 def shape_of(space: Any) -> tuple[int, ...]:
