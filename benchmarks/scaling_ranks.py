@@ -16,7 +16,7 @@ from scaling import BANDS, IMAGE, LABELS, ROUNDS, SCENE
 
 import pdlops
 from pdlops import hsi
-from pdlops._ranks import MPIRanks
+from pdlops._arrays.ranks import MPIRanks
 from pdlops.hsi.part import CubePart
 from pdlops.hsi.simulate import simulated_scene
 

@@ -12,7 +12,7 @@ import pytest
 from optional_extras import import_extra
 
 import pdlops
-from pdlops._progress import progress_bar
+from pdlops._runtime.progress import progress_bar
 
 SOLVE = "pdlops.condat_vu(np.eye(2), [1.0, 2.0], pdlops.L1(), niter=50, show={})"
 BAR = "0/50"
@@ -85,7 +85,8 @@ def test_a_delayed_bar_leaves_no_trace_of_a_short_run(delay):
 
 def test_a_bar_starts_no_thread_and_leaves_the_start_method_open():
     code = (
-        "import multiprocessing, sys, threading; from pdlops._progress import progress_bar\n"
+        "import multiprocessing, sys, threading\n"
+        "from pdlops._runtime.progress import progress_bar\n"
         "sys.stderr.isatty = lambda: True\n"
         "before = threading.active_count()\n"
         "for enabled in (False, True):\n"

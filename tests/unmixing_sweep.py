@@ -19,7 +19,7 @@ from scipy.optimize import nnls
 from unmixing_cases import cvxpy_unmix, prior_value, spectra
 
 from pdlops import hsi
-from pdlops._ranks import ALONE
+from pdlops._arrays.ranks import ALONE
 from pdlops.hsi.part import CubePart
 
 FOLDER = Path(__file__).parent

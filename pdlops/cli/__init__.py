@@ -9,7 +9,7 @@ from functools import partial
 from typing import NoReturn
 
 import pdlops
-from pdlops._ranks import ALONE, Ranks
+from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops.cli import demo, reproduce, unmix
 from pdlops.cli.exit_code import ExitCode
 

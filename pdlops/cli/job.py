@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlops import Status, hsi
-from pdlops._atomic import atomic_path
-from pdlops._ranks import ALONE
+from pdlops._arrays.ranks import ALONE
+from pdlops._runtime.atomic import atomic_path
 from pdlops.cli.exit_code import ExitCode
 from pdlops.cli.report import build_report, summary
 from pdlops.hsi.files.table import write_endmembers

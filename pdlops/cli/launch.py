@@ -5,8 +5,8 @@ import platform
 from collections.abc import Callable
 from typing import TypeVar
 
-from pdlops._extras import require
-from pdlops._ranks import ALONE, MPIRanks, Ranks
+from pdlops._arrays.ranks import ALONE, MPIRanks, Ranks
+from pdlops._runtime.extras import require
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pdlops import AcceleratedPDHG, CondatVu, ElasticNet, theory
-from pdlops._progress import progress_bar
+from pdlops._runtime.progress import progress_bar
 from pdlops.experiments import rates
 from pdlops.experiments.problem import CONSTRAINTS, DESCRIPTION, SparseProblem, finish
 from pdlops.experiments.report import Report, Table, file_names, panels, stacked

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.figure import Figure
 
-from pdlops._atomic import atomic_path
+from pdlops._runtime.atomic import atomic_path
 
 Table: TypeAlias = dict[str, np.ndarray]
 """Columns of one length, by their headings."""

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pdlops import L1, CondatVu, theory
-from pdlops._progress import progress_bar
+from pdlops._runtime.progress import progress_bar
 from pdlops.experiments.problem import (
     CONSTRAINTS,
     DESCRIPTION,

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from pdlops import SquaredGradient
-from pdlops._progress import progress_bar
+from pdlops._runtime.progress import progress_bar
 from pdlops.datasets import Scene
 from pdlops.experiments import unmixing_figures as draw
 from pdlops.experiments.problem import CONSTRAINTS, spaced_steps

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pdlops._arrays import Array, is_from, moved
-from pdlops._boundary import outward
-from pdlops._typing import FunctionalLike
+from pdlops._arrays.boundary import outward
+from pdlops._input.protocols import FunctionalLike
 from pdlops.functionals.base import Functional
 from pdlops.functionals.calculus import alone
 

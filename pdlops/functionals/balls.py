@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
 from pdlops._arrays import Array, epsilon, inner, largest, norm, total
+from pdlops._input import checks
 from pdlops.functionals.base import Functional, indicator_value
 from pdlops.functionals.elementwise import clip_magnitude, soft_threshold
 from pdlops.functionals.simplex import project_simplex
@@ -19,7 +19,7 @@ class Ball(Functional):
     indicator = True
 
     def __init__(self, radius: float) -> None:
-        self.radius = _checks.number(radius, "The radius")
+        self.radius = checks.number(radius, "The radius")
 
     def misfit(self, r: Array) -> float:
         """Return the quantity that the radius bounds."""
@@ -56,7 +56,7 @@ class L2Ball(Ball):
 
     def __init__(self, radius: float, *, weights: ArrayLike = 1.0) -> None:
         super().__init__(radius)
-        self.weights = _checks.numbers(weights, "weights", positive=np.ndim(weights) == 0)
+        self.weights = checks.numbers(weights, "weights", positive=np.ndim(weights) == 0)
 
     def misfit(self, r: Array) -> float:
         uniform = isinstance(self.weights, float)
@@ -112,7 +112,7 @@ class L2Ball(Ball):
 
     def bind(self, like: Array) -> Functional:
         bound = copy.copy(self)
-        bound.weights = _checks.parameter(self.weights, like, "weights")
+        bound.weights = checks.parameter(self.weights, like, "weights")
         return bound
 
 

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import (
     Array,
     as_shape,
@@ -20,8 +19,9 @@ from pdlops._arrays import (
     to_host,
     whole_shape,
 )
-from pdlops._boundary import is_ours, translate_methods
-from pdlops._typing import DataLike, FunctionalLike, OperatorLike
+from pdlops._arrays.boundary import is_ours, translate_methods
+from pdlops._input import checks
+from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
 from pdlops.functionals.arguments import explaining_extras, floating, taking_integers
 from pdlops.operators.adapters import as_operator
 from pdlops.operators.products import products
@@ -163,7 +163,7 @@ class Functional:
         """
         center = background
         if not is_from(background, "pylops_mpi"):
-            center = floating(_checks.as_array(background, "The background")).copy()
+            center = floating(checks.as_array(background, "The background")).copy()
         terms = [
             Term(Shifted(term.functional, center), None)
             if term.operator is None
@@ -207,7 +207,7 @@ class Functional:
     def __mul__(self, factor: float) -> "Functional":
         if np.ndim(factor) or not np.issubdtype(np.asarray(factor).dtype, np.number):
             return NotImplemented
-        factor = _checks.number(factor, f"The factor of {self!r}")
+        factor = checks.number(factor, f"The factor of {self!r}")
         if factor == 0:
             return Combination([term for term in self._terms() if term.functional.indicator])
         return self._times(factor)
@@ -215,7 +215,7 @@ class Functional:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Functional":
-        return self * (1 / _checks.number(divisor, f"The divisor of {self!r}", positive=True))
+        return self * (1 / checks.number(divisor, f"The divisor of {self!r}", positive=True))
 
     def __add__(self, other: FunctionalLike | int) -> "Functional":
         if isinstance(other, int) and other == 0:  # where sum() starts
@@ -376,7 +376,7 @@ def fitted_center(center: Array, like: Array) -> Array:
         with suppress(ValueError):
             if center.size != math.prod(shape):
                 center = np.broadcast_to(to_host(center), shape)
-    return _checks.start(center, like, "The background", "the unknown")
+    return checks.start(center, like, "The background", "the unknown")
 
 
 def _moved_by(x: Array, center: Array, factor: float | Array) -> Array:

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array, as_shape, inner, is_complex, largest, like, namespace, total
+from pdlops._input import checks
 from pdlops.functionals.base import Combination, Functional, Term, indicator_value
 from pdlops.functionals.elementwise import Elementwise, shrinkage
 from pdlops.functionals.separable import SeparableSum
@@ -22,7 +22,7 @@ def _fitted(values: complex | Array, template: Array, name: str) -> complex | Ar
             raise TypeError(f"{name} is complex, but acts on real values. Make y complex.")
         values = np.real(values)
     if np.ndim(values):
-        return like(_checks.shaped(values, template.shape, name, "what it acts on"), template)
+        return like(checks.shaped(values, template.shape, name, "what it acts on"), template)
     return np.asarray(values).item()
 
 
@@ -83,7 +83,7 @@ class Stretched(_Derived):
         return self.base.dual_norm(p.reshape(self.shape) / self.factor.conjugate())
 
     def bind(self, like: Array) -> Functional:
-        like = _checks.shaped(like, self.shape, "The argument", f"the space of {self!r}")
+        like = checks.shaped(like, self.shape, "The argument", f"the space of {self!r}")
         bound = copy.copy(self)
         bound.base = self.base.bind(like)
         bound.factor = _fitted(self.factor, like, f"The factor in {self!r}")
@@ -224,7 +224,7 @@ class PointwiseHuber(Functional):
 
     def bind(self, like: Array) -> Functional:
         bound = copy.copy(self)
-        bound.weights = _checks.parameter(self.weights, self._sizes(like), "The weights")
+        bound.weights = checks.parameter(self.weights, self._sizes(like), "The weights")
         return bound
 
     def __repr__(self) -> str:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdlops._arrays import Array, entries, epsilon, inner, like, moved, norm, random_like, total
-from pdlops._boundary import explained, is_ours
-from pdlops._warnings import warn
+from pdlops._arrays.boundary import explained, is_ours
+from pdlops._runtime.warnings import warn
 from pdlops.functionals.adapters import Guarded
 from pdlops.functionals.base import Functional, relative
 from pdlops.operators.linear_map import LinearMap

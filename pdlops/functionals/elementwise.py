@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
 from pdlops._arrays import Array, epsilon, inner, is_complex, largest, namespace, to_host, total
+from pdlops._input import checks
 from pdlops.functionals.base import Functional, indicator_value
 
 
@@ -130,7 +130,7 @@ class Elementwise(Functional):
     def bind(self, like: Array) -> Functional:
         bound = copy.copy(self)
         for part in ("weight", "curvature", "lower", "upper"):
-            value = _checks.parameter(getattr(self, f"_{part}"), like, f"The {part} of {self!r}")
+            value = checks.parameter(getattr(self, f"_{part}"), like, f"The {part} of {self!r}")
             setattr(bound, f"_{part}", value)
         return bound
 
@@ -181,8 +181,8 @@ def _weights(weights: ArrayLike) -> float | Array:
     """Return checked l1 weights, which may be infinite."""
     given = to_host(weights)
     if given.dtype.kind != "f" or not np.isposinf(given).any():
-        return _checks.numbers(weights, "weights")
-    _checks.numbers(np.where(np.isposinf(given), 0, given), "weights")
+        return checks.numbers(weights, "weights")
+    checks.numbers(np.where(np.isposinf(given), 0, given), "weights")
     return given.astype(float) if given.ndim else math.inf
 
 
@@ -236,7 +236,7 @@ class ElasticNet(Elementwise):
     """
 
     def __init__(self, gamma: float, *, weights: ArrayLike = 1.0) -> None:
-        super().__init__(_weights(weights), _checks.number(gamma, "gamma"))
+        super().__init__(_weights(weights), checks.number(gamma, "gamma"))
 
 
 class SquaredL2(Elementwise):
@@ -254,7 +254,7 @@ class SquaredL2(Elementwise):
     """
 
     def __init__(self, *, weights: ArrayLike = 1.0) -> None:
-        super().__init__(curvature=_checks.numbers(weights, "weights", positive=True))
+        super().__init__(curvature=checks.numbers(weights, "weights", positive=True))
 
 
 class Box(Elementwise):

@@ -7,9 +7,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
 from pdlops._arrays import Array, along, epsilon, inner, largest, namespace, total
-from pdlops._boundary import is_ours, outward, translate_methods
+from pdlops._arrays.boundary import is_ours, outward, translate_methods
+from pdlops._input import checks
 from pdlops.functionals.balls import L2Ball, LinfBall
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Elementwise, is_plain
@@ -102,11 +102,11 @@ class DiagonalMetric(Geometry):
     """
 
     def __init__(self, weights: ArrayLike) -> None:
-        self.weights = _checks.numbers(weights, "weights", positive=True)
+        self.weights = checks.numbers(weights, "weights", positive=True)
 
     def fitted(self, like: Array) -> float | Array:
         """Return the weights, shaped and typed like ``like``."""
-        return _checks.parameter(self.weights, like, "The weights of DiagonalMetric")
+        return checks.parameter(self.weights, like, "The weights of DiagonalMetric")
 
     def mirror_step(self, functional: Functional) -> MirrorStep | None:
         if not functional.separable:

@@ -9,9 +9,9 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
 from pdlops._arrays import Array, group_sums, inner, is_complex, largest, namespace, to_host, total
-from pdlops._warnings import warn
+from pdlops._input import checks
+from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional, indicator_value
 from pdlops.functionals.elementwise import shrinkage
 from pdlops.functionals.simplex import check_axis
@@ -46,8 +46,7 @@ class GroupL1(Functional):
 
     def __init__(self, *, axis: int | Sequence[int] = 0, groups: ArrayLike | None = None) -> None:
         axes = tuple(
-            _checks.count(each, "axis", minimum=-_MOST_AXES)
-            for each in np.atleast_1d(axis).tolist()
+            checks.count(each, "axis", minimum=-_MOST_AXES) for each in np.atleast_1d(axis).tolist()
         )
         if not axes:
             raise ValueError("axis is empty; name at least one, or use pdlops.L1().")
@@ -173,7 +172,7 @@ class Nuclear(Functional):
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.shape = _checks.sizes(shape, "shape")
+        self.shape = checks.sizes(shape, "shape")
         if len(self.shape) != 2:
             raise ValueError(f"shape is {shape}; pass (rows, columns).")
 
@@ -203,5 +202,5 @@ class Nuclear(Functional):
         check_axis(self, None, like)
         # A cube may be unfolded into a matrix, but a matrix of another shape is a mistake.
         if like.ndim == 2 or like.size != math.prod(self.shape):
-            _checks.shaped(like, self.shape, "The unknown", "the matrix of Nuclear")
+            checks.shaped(like, self.shape, "The unknown", "the matrix of Nuclear")
         return self

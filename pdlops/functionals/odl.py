@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pylops
 
-from pdlops import _checks
 from pdlops._arrays import Array, entries, is_complex, largest, like, odl_values, to_host, total
+from pdlops._input import checks
 from pdlops.functionals.balls import L1Ball, L2Ball, LinfBall
 from pdlops.functionals.base import Combination, Functional, indicator_value
 from pdlops.functionals.calculus import (
@@ -62,8 +62,8 @@ class _FromODL(Functional):
         return self.weight * self._array(self.source.gradient(self._element(x)), x)
 
     def bind(self, like: Array) -> Functional:
-        _checks.on_host(like, repr(self))
-        _checks.shaped(like, shape_of(self.source.domain), "The argument", f"the space of {self!r}")
+        checks.on_host(like, repr(self))
+        checks.shaped(like, shape_of(self.source.domain), "The argument", f"the space of {self!r}")
         return self
 
     def _defines(self, method: str) -> bool:
@@ -116,7 +116,7 @@ def _compact(weights: Array) -> float | Array:
 
 def _real(number: complex, name: str) -> float:
     """Return a factor, which on a complex space ODL keeps as a complex number."""
-    return _checks.number(number if number.imag else number.real, f"A factor in {name}")
+    return checks.number(number if number.imag else number.real, f"A factor in {name}")
 
 
 def _taken_apart(source: Any, name: str) -> Functional | None:

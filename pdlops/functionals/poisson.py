@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike, NDArray
 
-from pdlops import _checks
 from pdlops._arrays import Array, epsilon, inner, is_split, largest, namespace, norm, to_host, total
+from pdlops._input import checks
 from pdlops.functionals.balls import Ball
 from pdlops.functionals.base import Functional, relative
 from pdlops.functionals.expected_divergence import expected_divergence
@@ -49,10 +49,10 @@ class KLBall(Ball):
     _offset: Array
 
     def __init__(self, radius: float | None = None, *, background: ArrayLike = 0.0) -> None:
-        self._given = None if radius is None else _checks.number(radius, "radius", positive=True)
+        self._given = None if radius is None else checks.number(radius, "radius", positive=True)
         if self._given is not None:
             self.radius = self._given
-        self.background = _checks.numbers(background, "background")
+        self.background = checks.numbers(background, "background")
 
     def bind(self, like: Array) -> Functional:
         if largest(-like) > 0 or largest(like) == 0:
@@ -60,7 +60,7 @@ class KLBall(Ball):
                 f"KLBall is a fidelity for counts, but y lies in [{-largest(-like):g}, "
                 f"{largest(like):g}]. Pass raw counts, and a known offset as background=."
             )
-        return self._fitted(like, _checks.parameter(self.background, like, "background"), None)
+        return self._fitted(like, checks.parameter(self.background, like, "background"), None)
 
     def _on_samples(self, valid: Array) -> Functional:
         return self._fitted(self._counts, self._background * valid, valid)

@@ -15,12 +15,12 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pdlops import _checks
 from pdlops._arrays import Array, epsilon, is_complex, moved, namespace, to_host
-from pdlops._boundary import explained
-from pdlops._device import unwrap
-from pdlops._extras import require
-from pdlops._warnings import warn
+from pdlops._arrays.boundary import explained
+from pdlops._arrays.device import unwrap
+from pdlops._input import checks
+from pdlops._runtime.extras import require
+from pdlops._runtime.warnings import warn
 from pdlops.functionals.balls import L1Ball
 from pdlops.functionals.base import Combination, Functional, indicator_value
 from pdlops.functionals.calculus import PointwiseHuber, alone, tilted
@@ -98,19 +98,19 @@ def _refuse_if_not_convex(source: Any, name: str) -> None:
                 "stay the same while it is solved."
             )
         if weight is not None and _kind(part):
-            _checks.numbers(weight, f"sigma of PyProximal's {type(part).__name__}")
+            checks.numbers(weight, f"sigma of PyProximal's {type(part).__name__}")
 
 
 def _huber(source: Any) -> Functional:
     """PyProximal's map switches branch at alpha instead of alpha + tau."""
-    return PointwiseHuber(1, _checks.number(source.alpha, "alpha of Huber", positive=True))
+    return PointwiseHuber(1, checks.number(source.alpha, "alpha of Huber", positive=True))
 
 
 def _sum_weights(source: Any) -> list[float]:
     """Return the weights that the map of a ``Sum`` gives its terms; its value has none."""
     if not (source.use_original_tau and source._prox.__name__ == "_more_prox"):
         return [1.0] * len(source.ops)
-    weights = _checks.numbers(source.w, "weights of PyProximal's Sum")
+    weights = checks.numbers(source.w, "weights of PyProximal's Sum")
     return list(np.asarray(weights) / np.sum(weights))
 
 
@@ -262,7 +262,7 @@ class Wrapped(Functional):
         return self._apply(lambda flat: self.source.grad(flat) + 0 * flat, x)
 
     def bind(self, like: Array) -> Functional:
-        _checks.undivided(like, repr(self))
+        checks.undivided(like, repr(self))
         bound, flat = copy.copy(self), _flat_copy(like)
         with explained(repr(self), like, "Check its sizes, and which arrays it takes."):
             self._apply(_mended(self.source).prox, like + 1, 1.0)

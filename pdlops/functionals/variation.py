@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from pdlops import _checks
 from pdlops._arrays import Array
+from pdlops._input import checks
 from pdlops.functionals.base import Combination, Functional, Term
 from pdlops.functionals.elementwise import L1, SquaredL2
 from pdlops.functionals.groups import GroupHuber, GroupL1
@@ -23,7 +23,7 @@ def _differences(
     """Return the gradient, and the axis of its result that holds the channels, if any."""
     if channel_axis is None:
         return Gradient(dims, axes=axes, spacing=spacing), ()
-    ndim = len(_checks.sizes(dims, "dims"))
+    ndim = len(checks.sizes(dims, "dims"))
     channel = normalize_axis_index(channel_axis, ndim, "channel_axis")
     if axes is None:
         axes = [axis for axis in range(ndim) if axis != channel]
@@ -115,7 +115,7 @@ class HuberTV(Combination):
         channel_axis: int | None = None,
     ) -> None:
         gradient, channels = _differences(dims, axes, spacing, channel_axis)
-        size = GroupHuber(_checks.number(epsilon, "epsilon", positive=True), (0, *channels))
+        size = GroupHuber(checks.number(epsilon, "epsilon", positive=True), (0, *channels))
         super().__init__([Term(size, gradient)])
 
 
@@ -141,7 +141,7 @@ class SquaredGradient(Combination):
     def __init__(
         self, dims: Dims, *, alpha: float = 1.0, axes: Dims | None = None, spacing: Spacing = 1.0
     ) -> None:
-        alpha, gradient = _checks.number(alpha, "alpha"), Gradient(dims, axes=axes, spacing=spacing)
+        alpha, gradient = checks.number(alpha, "alpha"), Gradient(dims, axes=axes, spacing=spacing)
         super().__init__([Term(SquaredL2(weights=alpha), gradient)] if alpha else [])
         self.lipschitz = alpha * sum(4 / step**2 for step in gradient.spacing)
 
@@ -188,7 +188,7 @@ class TGV(Functional):
         spacing: Spacing = 1.0,
         channel_axis: int | None = None,
     ) -> None:
-        self.ratio = _checks.number(ratio, "ratio", positive=True)
+        self.ratio = checks.number(ratio, "ratio", positive=True)
         self._gradient, channels = _differences(dims, axes, spacing, channel_axis)
         self._norm: Functional = GroupL1(axis=(0, *channels))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._ranks import ALONE, Ranks
+from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops.hsi import nodata
 from pdlops.hsi.bands import band_vector
 from pdlops.hsi.lazy import LazyArray, row_slices

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._ranks import Ranks
+from pdlops._arrays.ranks import Ranks
 from pdlops.hsi.cube import Cube, stored_rows
 
 

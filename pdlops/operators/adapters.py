@@ -9,9 +9,9 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from pdlops import _checks
 from pdlops._arrays import Array, as_shape, declared_type, is_from, namespace
-from pdlops._device import is_foreign, unwrap, wrap
+from pdlops._arrays.device import is_foreign, unwrap, wrap
+from pdlops._input import checks
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
@@ -21,7 +21,7 @@ class _Foreign(pylops.LinearOperator):
 
     def __init__(self, source: Any) -> None:
         self.source = source
-        shape = _checks.sizes(source.shape, "the operator's shape")
+        shape = checks.sizes(source.shape, "the operator's shape")
         if len(shape) != 2:
             raise ValueError(f"The operator's shape is {shape}; it must be (rows, columns).")
         dims, dimsd = getattr(source, "dims", None), getattr(source, "dimsd", None)
@@ -63,9 +63,9 @@ def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
         return _device_matrix(source, name)
     if scipy.sparse.issparse(source):
         matrix = scipy.sparse.csr_array(source)
-        _checks.as_array(matrix.data, name)
+        checks.as_array(matrix.data, name)
     elif isinstance(source, np.ndarray | list | tuple) or namespace(source) is not np:
-        matrix = _checks.as_array(source, name)
+        matrix = checks.as_array(source, name)
     else:
         raise TypeError(
             f"{name} is a {type(source).__name__}. Pass a PyLops, SciPy or ODL operator, a dense "
@@ -112,7 +112,7 @@ def _device_matrix(source: Any, name: str) -> MatrixFree:
         dense = dense if dense.dtype.kind in "fc" else dense.astype(float)
         entries = matrix = unwrap(dense)
         transposed = unwrap(dense.T.conj())
-    _checks.finite(wrap(entries), name)
+    checks.finite(wrap(entries), name)
     forward, adjoint = partial(matmul, matrix), partial(matmul, transposed)
     return MatrixFree(forward, adjoint, source.shape[1], like=entries)
 

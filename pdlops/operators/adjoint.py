@@ -3,7 +3,7 @@
 import math
 
 from pdlops._arrays import Array, entries, inner, is_complex, norm, random_like
-from pdlops._warnings import warn
+from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.structure import is_real_linear, is_stock, parts
 

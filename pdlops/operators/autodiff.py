@@ -8,8 +8,8 @@ from typing import Any
 from array_api_compat import is_jax_array, is_torch_array
 
 from pdlops._arrays import Array, epsilon, norm, random_like
-from pdlops._boundary import explained
-from pdlops._device import unwrap, wrap
+from pdlops._arrays.boundary import explained
+from pdlops._arrays.device import unwrap, wrap
 from pdlops.operators.linear_map import Product
 
 _NOT_DIFFERENTIABLE = "Keep every step of it inside the library, or pass the adjoint."

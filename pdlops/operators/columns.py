@@ -8,7 +8,7 @@ import pylops
 import scipy.sparse
 
 from pdlops._arrays import Array, as_shape, namespace
-from pdlops._typing import OperatorLike
+from pdlops._input.protocols import OperatorLike
 from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import data_map

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pylops
 
-from pdlops import _checks
 from pdlops._arrays import Array, as_shape, epsilon, is_complex, is_from
-from pdlops._ranks import MPIRanks
+from pdlops._arrays.ranks import MPIRanks
+from pdlops._input import checks
 from pdlops.operators import gradient
 from pdlops.operators.layout import (
     BROADCAST,
@@ -62,13 +62,13 @@ def distributed_term_map(
     if is_from(operator, "pylops_mpi"):
         _check_operator(operator, name)
     outline = np.broadcast_to(0, layout.shape)
-    _checks.shaped(outline, as_shape(operator.dims), "The unknown", f"the input of {name}")
+    checks.shaped(outline, as_shape(operator.dims), "The unknown", f"the input of {name}")
     if is_from(operator, "pylops_mpi"):
         return _mpi_term(operator, domain, name)
     if layout.axis is None:
         return _on_every_rank(local_map(operator, np.asarray(domain), name), domain)
     if type(operator) is not gradient.Gradient:
-        _checks.undivided(domain, f"{type(operator).__name__}, {name},")
+        checks.undivided(domain, f"{type(operator).__name__}, {name},")
     return _split_gradient(operator, domain)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
 from pdlops._arrays import to_host
+from pdlops._input import checks
 
 
 class Endmember(pylops.LinearOperator):
@@ -26,11 +26,11 @@ class Endmember(pylops.LinearOperator):
     """
 
     def __init__(self, E: ArrayLike, pixels: int | tuple[int, ...]) -> None:
-        spectra = to_host(_checks.as_array(E, "E"))
+        spectra = to_host(checks.as_array(E, "E"))
         if spectra.ndim != 2 or not spectra.size:
             raise ValueError(f"E has shape {spectra.shape}; pass a (bands, classes) matrix.")
         self.E = spectra.astype(spectra.dtype if spectra.dtype.kind in "fc" else np.float64)
-        grid = _checks.sizes(pixels, "pixels")
+        grid = checks.sizes(pixels, "pixels")
         bands, classes = self.E.shape
         super().__init__(
             Op=pylops.MatrixMult(self.E, otherdims=grid, dtype=self.E.dtype),

@@ -7,8 +7,8 @@ import pylops
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike, NDArray
 
-from pdlops import _checks
 from pdlops._arrays import Array, is_complex, namespace
+from pdlops._input import checks
 
 
 class Gradient(pylops.LinearOperator):
@@ -44,12 +44,12 @@ class Gradient(pylops.LinearOperator):
         spacing: float | Sequence[float] = 1.0,
         dtype: DTypeLike = "float64",
     ) -> None:
-        dims = _checks.sizes(dims, "dims")
+        dims = checks.sizes(dims, "dims")
         chosen = range(len(dims)) if axes is None else axes
         self.axes = normalize_axis_tuple(chosen, len(dims), "axes")
         if not self.axes:
             raise ValueError("axes is empty; name at least one axis, or leave it out for all.")
-        steps = _checks.numbers(spacing, "spacing", positive=True)
+        steps = checks.numbers(spacing, "spacing", positive=True)
         if np.shape(steps) not in ((), (len(self.axes),)):
             raise ValueError(
                 f"spacing is {spacing}, but the differences are along the axes {self.axes}. "

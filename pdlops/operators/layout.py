@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pylops
 
-from pdlops import _checks
 from pdlops._arrays import as_shape, is_from
-from pdlops._extras import require
-from pdlops._ranks import MPIRanks
+from pdlops._arrays.ranks import MPIRanks
+from pdlops._input import checks
+from pdlops._runtime.extras import require
 
 pylops_mpi = require("pylops_mpi", "mpi")
 SCATTER, BROADCAST = pylops_mpi.Partition.SCATTER, pylops_mpi.Partition.BROADCAST
@@ -101,7 +101,7 @@ class FlatLayout(Layout):
         if is_from(value, "pylops_mpi"):
             array = flat(value, self.shape, name, owner)
             return self.wrap(self.reader(array)(array).reshape(self.local_shape))
-        whole = _checks.shaped(_checks.as_array(value, name), self.shape, name, owner)
+        whole = checks.shaped(checks.as_array(value, name), self.shape, name, owner)
         return self.wrap(self.cut(whole))
 
 
@@ -149,7 +149,7 @@ def checked(array: Any, name: str) -> Any:
 def flat(array: Any, dims: Any, name: str, owner: str) -> Any:
     """Return a ``DistributedArray`` that is flat or shaped like ``dims`` as a flat one."""
     outline = np.broadcast_to(0, checked(array, name).global_shape)
-    _checks.shaped(outline, as_shape(dims), name, owner)
+    checks.shaped(outline, as_shape(dims), name, owner)
     return array if array.ndim == 1 else array.redistribute(axis=0).ravel()
 
 

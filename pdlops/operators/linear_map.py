@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import (
     Array,
     epsilon,
@@ -14,6 +13,7 @@ from pdlops._arrays import (
     random_like,
     total,
 )
+from pdlops._input import checks
 
 Product = Callable[[Array], Array]
 
@@ -89,7 +89,7 @@ def checked_product(product: Product, template: Array, name: str) -> Array:
     """Apply a product to noise, refusing one that is not finite or overwrites its input."""
     noise = random_like(template, seed=0).reshape(-1)
     argument = noise.copy()
-    result = _checks.finite(product(argument), f"The result of {name}")
+    result = checks.finite(product(argument), f"The result of {name}")
     if total(argument != noise):
         raise ValueError(f"A product with {name} overwrites its input; make it work on a copy.")
     return result

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pylops
 
-from pdlops import _checks
 from pdlops._arrays import (
     Array,
     as_shape,
@@ -17,8 +16,9 @@ from pdlops._arrays import (
     is_from,
     namespace,
 )
-from pdlops._device import DeviceArray, Namespace, is_foreign, wrap
-from pdlops._typing import DataLike, OperatorLike
+from pdlops._arrays.device import DeviceArray, Namespace, is_foreign, wrap
+from pdlops._input import checks
+from pdlops._input.protocols import DataLike, OperatorLike
 from pdlops.operators import gradient
 from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.linear_map import LinearMap, Product
@@ -36,8 +36,8 @@ def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> A
     if type(array) is DeviceArray and array.xp.on_host:
         sources = source.values() if isinstance(source, Mapping) else [source]
         if any(_works_on_tensors(as_operator(each)) for each in sources):
-            return _checks.finite(array, "y")
-    return _checks.as_array(y, "y")
+            return checks.finite(array, "y")
+    return checks.as_array(y, "y")
 
 
 def _home(operator: pylops.LinearOperator) -> Any:
@@ -89,7 +89,7 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         dtype = np.result_type(np.float32, np.zeros(0, operator.dtype).real)
     dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
     if y is not None:
-        _checks.shaped(y, dimsd, "y", "the operator's output")
+        checks.shaped(y, dimsd, "y", "the operator's output")
     if matrix is not None:
         dtype = np.result_type(np.float32, dtype, matrix.dtype)
         unknown = np.finfo(dtype).dtype if real_unknown else dtype
@@ -123,7 +123,7 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
     if is_from(operator, "pylops_mpi"):
         raise TypeError(f"Op is not distributed, but {name} is; take both from pylops-mpi.")
     xp, dimsd = namespace(domain), as_shape(operator.dimsd)
-    _checks.shaped(domain, as_shape(operator.dims), "The unknown", f"the input of {name}")
+    checks.shaped(domain, as_shape(operator.dims), "The unknown", f"the input of {name}")
     if type(operator) is gradient.Gradient:
         return LinearMap(
             partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),

@@ -8,10 +8,10 @@ import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from pdlops import _checks
 from pdlops._arrays import Array, is_complex, like, moved, namespace
-from pdlops._boundary import explained
-from pdlops._device import unwrap, wrap
+from pdlops._arrays.boundary import explained
+from pdlops._arrays.device import unwrap, wrap
+from pdlops._input import checks
 from pdlops.operators import autodiff
 from pdlops.operators.linear_map import Product, by_parts
 
@@ -63,7 +63,7 @@ class MatrixFree(pylops.LinearOperator):
             raise TypeError(f"like is a {type(like).__name__}; pass an array that forward takes.")
         if dims is None and like is None:
             raise TypeError("dims is missing; pass the shape of the unknown.")
-        dims = _checks.sizes(wrap(like).shape if dims is None else dims, "dims")
+        dims = checks.sizes(wrap(like).shape if dims is None else dims, "dims")
         self._forward, self._backward = forward, adjoint
         self._domain, self._range = _first_call(forward, _candidates(dims, dtype, wrap(like)))
         self._converts = namespace(self._domain) is not np
@@ -103,7 +103,7 @@ class MatrixFree(pylops.LinearOperator):
 
     def _adjoint_with(self, function: Product, y: Array) -> Array:
         result = wrap(self._product(function, self._range, y))
-        result = _checks.shaped(result, self.dims, "The result of adjoint", "the unknown")
+        result = checks.shaped(result, self.dims, "The result of adjoint", "the unknown")
         return moved(result.reshape(-1), y)
 
     def _products(self) -> tuple[Product, Product]:
@@ -140,7 +140,7 @@ def _first_call(forward: Product, candidates: list[Array]) -> tuple[Array, Array
             return _first_call(forward, others)
         except (TypeError, ValueError):
             raise error from error.__cause__
-    image = _checks.finite(image, "The result of forward")
+    image = checks.finite(image, "The result of forward")
     if namespace(domain) is np and namespace(image) is not np:
         # It has put NumPy's zeros into its own library, perhaps in a lower precision.
         precision = np.finfo(np.result_type(image.dtype, np.float32)).dtype

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pdlops import _checks
 from pdlops._arrays import Array, entries, inner, norm, random_like
-from pdlops._typing import OperatorLike
-from pdlops._warnings import warn
+from pdlops._input import checks
+from pdlops._input.protocols import OperatorLike
+from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import data_map
 
@@ -42,8 +42,8 @@ def opnorm(Op: OperatorLike, *, tol: float = 1e-6, niter: int = 5000, seed: int 
     >>> round(opnorm([[1, 10], [0, 0.5]]), 2)
     10.06
     """
-    tol = _checks.number(tol, "tol", positive=True)
-    niter = _checks.count(niter, "niter", minimum=1)
+    tol = checks.number(tol, "tol", positive=True)
+    niter = checks.count(niter, "niter", minimum=1)
     return stacked_norm([data_map(Op, None)], [1.0], tol=tol, niter=niter, seed=seed)
 
 

@@ -11,7 +11,7 @@ import pylops
 from numpy.typing import NDArray
 
 from pdlops._arrays import norm, odl_values, random_like
-from pdlops._extras import require
+from pdlops._runtime.extras import require
 from pdlops.operators.linear_map import Product
 
 odl = require("odl", "odl")

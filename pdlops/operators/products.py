@@ -7,9 +7,9 @@ import numpy as np
 import pylops
 
 from pdlops._arrays import Array, as_shape, epsilon, is_complex, moved, namespace, norm, random_like
-from pdlops._boundary import explained
-from pdlops._device import DeviceArray, is_foreign, to_host, unwrap
-from pdlops._warnings import warn
+from pdlops._arrays.boundary import explained
+from pdlops._arrays.device import DeviceArray, is_foreign, to_host, unwrap
+from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import Product, by_parts, checked_product
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.relocation import relocated, takes_wrappers

@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 
 from pdlops._arrays import Array, as_shape, is_complex
-from pdlops._device import DeviceArray
+from pdlops._arrays.device import DeviceArray
 from pdlops.operators import gradient
 from pdlops.operators.endmember import Endmember
 from pdlops.operators.matrix_free import MatrixFree

@@ -7,7 +7,7 @@ import pylops
 from numpy.typing import DTypeLike, NDArray
 from scipy.signal import lfilter
 
-from pdlops import _checks
+from pdlops._input import checks
 
 # Fixes which random stream feeds which row, so changing it changes every seeded matrix.
 _ENTRIES_PER_BLOCK = 2**18
@@ -48,13 +48,13 @@ class ToeplitzGaussian(pylops.LinearOperator):
         max_bytes: int = 2**28,
         dtype: DTypeLike = "float64",
     ) -> None:
-        sizes = _checks.sizes(shape, "shape")
+        sizes = checks.sizes(shape, "shape")
         if len(sizes) != 2:
             raise ValueError(f"shape is {shape}; pass (rows, columns).")
         if not -1 < rho < 1:
             raise ValueError(f"rho is {rho}; pass a correlation strictly between -1 and 1.")
         rows, columns = sizes
-        self.rho, self.seed = float(rho), _checks.count(seed, "seed")
+        self.rho, self.seed = float(rho), checks.count(seed, "seed")
         height = max(1, _ENTRIES_PER_BLOCK // columns)
         self._blocks = [slice(top, min(top + height, rows)) for top in range(0, rows, height)]
         stored = rows * columns * np.dtype(dtype).itemsize <= max_bytes

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from pdlops._arrays import Array
-from pdlops._typing import DataLike, FunctionalLike
+from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import Operators, PrimalDualSolver, Regularizer, Start
 from pdlops.solvers.driver.stopping_rules import StoppingRule
 from pdlops.solvers.iterations.accelerated_pdhg import AcceleratedIteration

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
-from pdlops import _checks
 from pdlops._arrays import Array
-from pdlops._typing import DataLike
-from pdlops._warnings import warn
+from pdlops._input import checks
+from pdlops._input.protocols import DataLike
+from pdlops._runtime.warnings import warn
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start
 from pdlops.solvers.driver.waiting import Clock
 from pdlops.solvers.iterations.base import Iteration
@@ -152,4 +152,4 @@ def _checked(deltas: Any) -> list[float]:
         listed = []
     if not listed:
         raise ValueError(f"deltas is {deltas!r}; pass a list of numbers, or call solve for one.")
-    return [_checks.number(delta, "Each of deltas") for delta in listed]
+    return [checks.number(delta, "Each of deltas") for delta in listed]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array, entries, is_from, largest, like, namespace, norm, total
+from pdlops._input import checks
 from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Combination, Functional
@@ -126,11 +126,11 @@ class Problem:
                 [
                     part.of(rest)
                     if own[key] is None
-                    else _checks.start(own[key], part.of(rest), f"{name}[{key!r}]", "that unknown")
+                    else checks.start(own[key], part.of(rest), f"{name}[{key!r}]", "that unknown")
                     for key, part in named.items()
                 ]
             )
-        x, hidden = _checks.start(given, self.shown(rest), name, "the unknown"), self.hidden(rest)
+        x, hidden = checks.start(given, self.shown(rest), name, "the unknown"), self.hidden(rest)
         return x if hidden is None else joined([x, hidden], rest.dtype)
 
     def start(self, x0: Any, v0: Any) -> tuple[Array, list[Array]]:
@@ -140,13 +140,13 @@ class Problem:
             raise ValueError("v0 is the result for another regularizer; pass only its v.")
         duals = [block.map.range + 0 for block in self.blocks]
         for index, dual in enumerate(given):
-            duals[index] = _checks.start(dual, duals[index], "v0", "the data")
+            duals[index] = checks.start(dual, duals[index], "v0", "the data")
         if self.valid is not None:
             duals[0] = duals[0] * self.valid
         x = (self.domain if self.center is None else self.center) + 0
         earlier, hidden = getattr(v0, "_hidden", None), self.hidden(x)
         if earlier is not None and hidden is not None:
-            x = joined([self.shown(x), _checks.start(earlier, hidden, "v0", "the field of TGV")])
+            x = joined([self.shown(x), checks.start(earlier, hidden, "v0", "the field of TGV")])
         return x if x0 is None else self.unknown(x0, "x0", x), duals
 
 
@@ -180,7 +180,7 @@ def build_problem(
     valid = valid_samples(y, data, fidelity, valid, *masks)
     y = y.reshape(data.shape)
     y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
-    _checks.squarable(largest(abs(y)), y, "y")
+    checks.squarable(largest(abs(y)), y, "y")
     terms = {key: split(regs[key], smooths[key], maps[key], y, check) for key in operators}
 
     problem = _assembled(
@@ -241,7 +241,7 @@ def _data_maps(operators: dict[Any, Any], y: Array, real: dict[Any, bool]) -> di
         try:
             linear = map_for(operators[key], y, real_unknown=real[key])
             if linear.matrix is not None:  # its products are trusted, and never probed
-                _checks.finite(linear.matrix, "Op")
+                checks.finite(linear.matrix, "Op")
             return linear
         except (TypeError, ValueError) as error:
             if key is not None:
@@ -258,7 +258,7 @@ def _common_range(maps: dict[Any, LinearMap]) -> Array:
     """Return zeros like the sum of the maps' results."""
     first, *others = sorted((each.range for each in maps.values()), key=lambda each: -each.ndim)
     for other in others:
-        first = first + _checks.shaped(other, first.shape, "The result of one Op", "another's")
+        first = first + checks.shaped(other, first.shape, "The result of one Op", "another's")
     return first
 
 

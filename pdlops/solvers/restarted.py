@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array
-from pdlops._typing import DataLike, FunctionalLike
+from pdlops._input import checks
+from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import PrimalDualSolver, Regularizer, Start
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.iterations.restarted_pdhg import RestartedIteration
@@ -67,7 +67,7 @@ class RestartedPDHG(PrimalDualSolver):
         show: bool | None = None,
     ) -> Array:
         """Check the problem and return the starting x. See `solve`."""
-        tol = None if tol is None else _checks.number(tol, "tol", positive=True)
+        tol = None if tol is None else checks.number(tol, "tol", positive=True)
         if not (
             isinstance(precondition, bool | np.bool_ | str)
             and precondition in (True, False, "auto")

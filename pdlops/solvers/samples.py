@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import (
     Array,
     is_from,
@@ -17,7 +16,8 @@ from pdlops._arrays import (
     to_host,
     total,
 )
-from pdlops._device import wrap
+from pdlops._arrays.device import wrap
+from pdlops._input import checks
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Elementwise, is_plain
@@ -43,7 +43,7 @@ def valid_samples(
     """Return one where a sample counts and zero where not, like ``data``; None if all count."""
     masks = [_spread(mask, y, data) for mask in (valid, unmasked) if mask is not None]
     if np.ndim(weights := _weights(fidelity)) and not weights.all():
-        masks.append(_checks.parameter(1.0 * (weights > 0), data, "weights"))
+        masks.append(checks.parameter(1.0 * (weights > 0), data, "weights"))
     counted = None
     for mask in masks:
         counted = mask if counted is None else counted * mask
@@ -72,7 +72,7 @@ def _spread(mask: Any, y: Array, data: Array) -> Array:
     if is_from(mask, "pylops_mpi") and hasattr(data, "across_ranks"):
         return like(data.layout.own(mask, "valid", "y") != 0, data, real=True)
     values = to_host(
-        _checks.as_array(np.ma.filled(mask, False) if np.ma.isMA(mask) else mask, "valid")
+        checks.as_array(np.ma.filled(mask, False) if np.ma.isMA(mask) else mask, "valid")
     )
     if not np.isin(values, (0, 1)).all():
         raise ValueError(
@@ -80,7 +80,7 @@ def _spread(mask: Any, y: Array, data: Array) -> Array:
             "pass noise_std= as an array."
         )
     shaped = y if y.ndim > data.ndim else data
-    spread: Array = _checks.parameter(values.real.astype(float), shaped, "valid")
+    spread: Array = checks.parameter(values.real.astype(float), shaped, "valid")
     return like(spread.reshape(data.shape), data, real=True)
 
 
@@ -107,5 +107,5 @@ def filled(noise_std: Any, valid: Array) -> Any:
     values, counted = to_host(noise_std), to_host(valid) > 0
     if values.dtype.kind not in "fiu" or not values.ndim:
         return noise_std
-    spread: Array = _checks.parameter(values.astype(float), 1.0 * counted, "noise_std")
+    spread: Array = checks.parameter(values.astype(float), 1.0 * counted, "noise_std")
     return np.where(counted, spread, spread[counted].max())

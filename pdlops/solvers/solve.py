@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from pdlops._arrays import Array
-from pdlops._typing import DataLike, FunctionalLike
+from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.iterations.choice import automatic_iteration

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from pdlops import _checks
 from pdlops._arrays import Array, total
+from pdlops._input import checks
 from pdlops.functionals.base import Functional, Shifted, Term, fitted_center
 from pdlops.functionals.claims import verified
 from pdlops.functionals.elementwise import Elementwise, is_plain, merged
@@ -93,7 +93,7 @@ def bound(functional: Functional, like: Array, role: str) -> Functional:
                 f"smooth holds {functional!r}, which lacks grad(x) or its Lipschitz constant "
                 "`lipschitz`. Add them, or move the term to reg."
             )
-        _checks.number(functional.lipschitz, f"lipschitz of {functional!r}")
+        checks.number(functional.lipschitz, f"lipschitz of {functional!r}")
     elif not (functional._defines("prox") or functional._defines("prox_conjugate")):
         raise TypeError(
             f"{role} holds {functional!r}, which has no prox(x, tau). Add one, or pass a "
@@ -105,7 +105,7 @@ def bound(functional: Functional, like: Array, role: str) -> Functional:
             "Use an operator and data of a real type there."
         )
     if not functional._spans_ranks():
-        _checks.undivided(like, repr(functional))
+        checks.undivided(like, repr(functional))
     return functional.bind(like)
 
 

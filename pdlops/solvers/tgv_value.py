@@ -3,8 +3,8 @@
 import numpy as np
 import pylops
 
-from pdlops import _checks
 from pdlops._arrays import Array, as_shape, to_host
+from pdlops._input import checks
 from pdlops.functionals.variation import TGV
 from pdlops.operators.gradient import sliced_forward
 from pdlops.operators.matrix_free import MatrixFree
@@ -14,7 +14,7 @@ from pdlops.solvers.solve import solve
 
 def tgv_value(tgv: TGV, x: Array) -> float:
     """Minimize ||w - grad x|| + ratio ||E w|| over the vector field w."""
-    x = _checks.shaped(to_host(x), as_shape(tgv._gradient.dims), "x", "the input of TGV")
+    x = checks.shaped(to_host(x), as_shape(tgv._gradient.dims), "x", "the input of TGV")
     slopes = sliced_forward(tgv._gradient, x.astype(np.result_type(x.dtype, float)))
     E, second = symmetrized_map(tgv._gradient, 0 * slopes), tgv.ratio * tgv._norm
     # The value at w = grad x settles the affine case, in which no relative gap can be reached.

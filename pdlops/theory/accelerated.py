@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import wrightomega
 
-from pdlops import _checks
 from pdlops._arrays import norm
+from pdlops._input import checks
 from pdlops.solvers.accelerated import AcceleratedPDHG
 from pdlops.solvers.iterations.condat_vu import EUCLIDEAN
 from pdlops.theory.bound import TABULATED, Bound
@@ -51,7 +51,7 @@ class AcceleratedBounds:
 
     def __post_init__(self) -> None:
         for name in ("distance", "tau", "beta", "gamma", "delta", "C"):
-            _checks.number(getattr(self, name), name, positive=name not in ("distance", "delta"))
+            checks.number(getattr(self, name), name, positive=name not in ("distance", "delta"))
 
     @classmethod
     def of(cls, solver: AcceleratedPDHG, source: Source) -> Self:

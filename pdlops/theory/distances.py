@@ -4,8 +4,8 @@ import math
 from functools import cached_property
 from typing import Any
 
-from pdlops import _checks
 from pdlops._arrays import Array, inner, norm, random_like
+from pdlops._input import checks
 from pdlops.functionals.geometries import DiagonalMetric, Geometry
 from pdlops.solvers.convergence import duality
 from pdlops.solvers.iterations.base import Iteration
@@ -87,10 +87,10 @@ class Distances:
         return self._D_B(self._primal(x), self._dual(v))
 
     def _primal(self, x: Array) -> Array:
-        return _checks.start(x, self._problem.domain, "x", "the unknown")
+        return checks.start(x, self._problem.domain, "x", "the unknown")
 
     def _dual(self, v: Array) -> Array:
-        return _checks.start(v, self._problem.y, "v", "the data")
+        return checks.start(v, self._problem.y, "v", "the data")
 
     def _obstacle(self, name: str) -> str:
         """Say what keeps the distance ``name`` from being computed; empty if nothing does."""
@@ -201,7 +201,7 @@ def _check_same(source: Source, problem: Problem) -> None:
         )
     noise = random_like(source.x, seed=1)
     x = source.x + noise * ((norm(source.x) or 1.0) / norm(noise))
-    twin = _checks.start(x.reshape(-1), problem.domain, "The source's x", "the unknown")
+    twin = checks.start(x.reshape(-1), problem.domain, "The source's x", "the unknown")
     slack = 1e3 * max(own.rounding, problem.rounding)
     data = own.data.map.forward(x).reshape(-1)
     if norm(problem.data.map.forward(twin).reshape(-1) - data) > slack * norm(data):

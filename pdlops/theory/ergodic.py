@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops import _checks
 from pdlops._arrays import largest
+from pdlops._input import checks
 from pdlops.solvers.condat_vu import CondatVu
 from pdlops.theory.bound import TABULATED, Bound
 from pdlops.theory.constants import at_start, noise_constants, step_slack
@@ -45,7 +45,7 @@ class CondatVuBounds:
 
     def __post_init__(self) -> None:
         for name in ("distance", "nu", "delta", "C"):
-            _checks.number(getattr(self, name), name, positive=name in ("nu", "C"))
+            checks.number(getattr(self, name), name, positive=name in ("nu", "C"))
 
     @classmethod
     def of(cls, solver: CondatVu, source: Source) -> Self:
@@ -86,7 +86,7 @@ class CondatVuBounds:
 
         The constants from `of` belong to p = 2, as does every `pdlops.Geometry`, `LpGeometry` too.
         """
-        if not _checks.number(p, "p") > 1:
+        if not checks.number(p, "p") > 1:
             raise ValueError(f"p is {p:g}; pass an exponent above 1.")
         q, noise = p / (p - 1), self.C * self.delta
         growth = noise * (q * noise / self.nu) ** (p - 1)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pylops.optimization.callback import Callbacks
 
-from pdlops import _checks
 from pdlops._arrays import Array, norm
+from pdlops._input import checks
 from pdlops.solvers.iterations.base import AveragingIteration
 from pdlops.solvers.result import Result
 from pdlops.theory.distances import Distances, iteration_of
@@ -71,7 +71,7 @@ class Recorder(Callbacks):
                 raise ValueError(f"measures holds {name!r}; choose from {', '.join(_NAMES)}.")
         self._steps = None
         if steps is not None:
-            chosen = {_checks.count(step, "A step in steps", minimum=1) for step in steps}
+            chosen = {checks.count(step, "A step in steps", minimum=1) for step in steps}
             self._steps = sorted(chosen | {sys.maxsize})
         self._columns: dict[str, list[float]] = {}
         self._recorded: list[int] = []

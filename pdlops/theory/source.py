@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array, inner, namespace, norm
-from pdlops._warnings import warn
+from pdlops._input import checks
+from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import relative
 from pdlops.operators.adapters import as_operator
 from pdlops.solvers.convergence import duality
@@ -95,15 +95,15 @@ def source_element(
     >>> source.holds, source.subgradient.round(4)
     (True, array([0.5, 1. ]))
     """
-    x, niter = _checks.as_array(x, "x"), _checks.count(niter, "niter")
+    x, niter = checks.as_array(x, "x"), checks.count(niter, "niter")
     dtype = np.result_type(x.dtype, np.float32) if x.dtype.kind in "fc" else np.float64
     blank = namespace(x).zeros(as_operator(Op).shape[0], dtype)
     problem = build_problem(Op, blank, reg, smooth, None, True)
     require_values(problem)
-    x = _checks.start(x, problem.domain, "x", "the unknown")
+    x = checks.start(x, problem.domain, "x", "the unknown")
     if tol is None:
         tol = 1e-6 if problem.rounding < 1e-10 else 1e-4
-    tol = _checks.number(tol, "tol", positive=True)
+    tol = checks.number(tol, "tol", positive=True)
 
     data, duals = problem.data.map.forward(x), problem.start(None, v0)[1]
     level, violation = objective(problem, x), _violation(problem, x, duals)

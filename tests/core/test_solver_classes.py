@@ -146,7 +146,8 @@ def test_divergence_is_reported(run):
 def test_import_loads_nothing_heavy_beyond_what_pylops_does():
     code = (
         "import sys, pylops; before = set(sys.modules); import pdlops;"
-        "print(*{m.split('.')[0] for m in set(sys.modules) - before}, 'pdlops._jit' in sys.modules)"
+        "print(*{m.split('.')[0] for m in set(sys.modules) - before},"
+        "'pdlops._runtime.jit' in sys.modules)"
     )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True

@@ -13,9 +13,9 @@ from oracle import DIMS, SIZE
 from scipy.ndimage import gaussian_filter1d
 
 import pdlops
-from pdlops import _device
+from pdlops._arrays import device as _device
 from pdlops._arrays import group_sums, to_host
-from pdlops._transforms import transformed
+from pdlops._arrays.transforms import transformed
 
 strict = import_extra("array_api_strict")
 DEVICE = strict.Device("device1")

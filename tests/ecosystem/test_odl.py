@@ -72,7 +72,7 @@ def test_the_adjoint_is_the_conjugate_transpose(name):
 
     x = odl.phantom.white_noise(source.domain, seed=1)
     r = pdlops.solve(source, source(x), pdlops.SquaredL2(), x0=x)
-    least = np.linalg.pinv(forward) @ forward @ pdlops._checks.as_array(x, "x").ravel()
+    least = np.linalg.pinv(forward) @ forward @ pdlops._input.checks.as_array(x, "x").ravel()
     assert oracle.distance(r.x, least) < 2e-3
 
 

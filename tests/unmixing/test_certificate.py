@@ -96,7 +96,7 @@ def test_no_status_is_false_on_two_ranks():
 import json, sys
 sys.path.insert(0, {str(unmixing_sweep.FOLDER)!r})
 from mpi4py import MPI
-from pdlops._ranks import MPIRanks
+from pdlops._arrays.ranks import MPIRanks
 from unmixing_sweep import check
 ranks = MPIRanks(MPI.COMM_WORLD)
 endings = ranks.each([check(seed, 300, ranks) for seed in (*range(18), 185, 249, 365, 460)])

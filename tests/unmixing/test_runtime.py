@@ -216,7 +216,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     for name in ("__pycache__", "home"):
         (tmp_path / name).touch()
     (tmp_path / "frozen.py").write_text(
-        "from pdlops._jit import kernel\ntwice = kernel(lambda x: 2 * x)"
+        "from pdlops._runtime.jit import kernel\ntwice = kernel(lambda x: 2 * x)"
     )
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     env |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))

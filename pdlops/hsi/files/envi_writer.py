@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._atomic import atomic_path
+from pdlops._runtime.atomic import atomic_path
 from pdlops.hsi.cube import Cube
 
 # The format has no escapes, so the characters that end a name or a list get look-alikes.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._extras import require
+from pdlops._runtime.extras import require
 from pdlops.hsi.files import envi
 from pdlops.hsi.files.envi_header import Header, header_beside, read_header
 from pdlops.hsi.files.mapping import scratch_array

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._ranks import ALONE, Ranks
+from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops.hsi import nodata
 from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres
 from pdlops.hsi.cube import Cube

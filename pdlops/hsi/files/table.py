@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pdlops._atomic import atomic_path
+from pdlops._runtime.atomic import atomic_path
 from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import cells, columns

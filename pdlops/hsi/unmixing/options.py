@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops import _checks
+from pdlops._input import checks
 
 _DEFAULT_TOL = {"smooth": 1e-5, "tv": 1e-6}
 DEFAULT_NITER = {"converged": 50_000, "entropic": 3000}
@@ -42,7 +42,7 @@ def checked_options(
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}")
     if not (isinstance(delta, str) and delta in ("auto", "floor")):
-        delta = _checked(_checks.number, delta, "delta", 'a finite number >= 0, "auto" or "floor"')
+        delta = _checked(checks.number, delta, "delta", 'a finite number >= 0, "auto" or "floor"')
     given = {name: value for name, value in optional.items() if value is not None}
     if prior != "smooth":
         given["prior"] = prior
@@ -62,8 +62,8 @@ def checked_options(
             _refuse(given, ("prior", "niter", "tol"), reason)
 
     niter = given.get("niter", DEFAULT_NITER[method])
-    niter = _checked(partial(_checks.count, minimum=1), niter, "niter", "a whole number >= 1")
-    tol = _checked(_checks.number, given.get("tol", _DEFAULT_TOL[prior]), "tol", "between 0 and 1")
+    niter = _checked(partial(checks.count, minimum=1), niter, "niter", "a whole number >= 1")
+    tol = _checked(checks.number, given.get("tol", _DEFAULT_TOL[prior]), "tol", "between 0 and 1")
     if not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, but is {tol!r}")
     return Options(
@@ -74,7 +74,7 @@ def checked_options(
         fractions=bool(fractions),
         niter=niter,
         tol=tol,
-        alpha=_checked(_checks.number, given.get("alpha", 1.0), "alpha", "a finite number >= 0"),
+        alpha=_checked(checks.number, given.get("alpha", 1.0), "alpha", "a finite number >= 0"),
         sigma=given.get("sigma"),
         tau=given.get("tau"),
     )

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlops._ranks import Ranks
+from pdlops._arrays.ranks import Ranks
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.kernels import sweep
 

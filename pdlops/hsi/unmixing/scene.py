@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdlops._progress import progress_bar
-from pdlops._ranks import ALONE, Ranks
+from pdlops._arrays.ranks import ALONE, Ranks
+from pdlops._runtime.progress import progress_bar
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.unmixing.threads import one_blas_thread
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._progress import progress_bar
-from pdlops._warnings import warn
+from pdlops._runtime.progress import progress_bar
+from pdlops._runtime.warnings import warn
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.matching import match

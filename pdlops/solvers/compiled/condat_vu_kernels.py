@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import NDArray
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract"}

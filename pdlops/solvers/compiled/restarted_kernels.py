@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 
 _CHUNK = 512
 

@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import namespace, to_host
-from pdlops._atomic import atomic_path
+from pdlops._input import checks
+from pdlops._runtime.atomic import atomic_path
 from pdlops.functionals.poisson import KLBall
 from pdlops.solvers.driver.fingerprint import agree, identify
 from pdlops.solvers.driver.stopping_rules import Watcher
@@ -59,7 +59,7 @@ class Checkpoint:
         stop: Any,
         choice: Choice,
     ) -> None:
-        self.path, self.every = Path(path), _checks.number(every, "checkpoint_every")
+        self.path, self.every = Path(path), checks.number(every, "checkpoint_every")
         if hasattr(iteration.problem.y, "across_ranks"):
             raise ValueError(
                 "A distributed run cannot be checkpointed; leave checkpoint out. To split a long "

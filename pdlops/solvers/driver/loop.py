@@ -11,12 +11,12 @@ from typing import Any, ClassVar, TypeAlias
 
 from pylops.optimization.basesolver import Solver
 
-from pdlops import _checks
 from pdlops._arrays import Array, declared_type, is_from, public, total, whole_shape
-from pdlops._device import wrap
-from pdlops._ranks import ALONE, Ranks
-from pdlops._typing import DataLike, FunctionalLike, OperatorLike
-from pdlops._warnings import warn
+from pdlops._arrays.device import wrap
+from pdlops._arrays.ranks import ALONE, Ranks
+from pdlops._input import checks
+from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
+from pdlops._runtime.warnings import warn
 from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, wrap_methods
 from pdlops.solvers.driver.checkpoint import Checkpoint, stored_choice
 from pdlops.solvers.driver.interrupts import deferred_interrupt
@@ -98,7 +98,7 @@ class PrimalDualSolver(Solver):
     ) -> tuple[Problem, Array, list[Array]]:
         """Return the checked problem with its delta chosen, and the point to start from."""
         self.tstart, self._clock, self._show = time.time(), Clock(max_time), show
-        self.niter = _checks.count(niter, "niter")
+        self.niter = checks.count(niter, "niter")
         if is_from(self.Op, "pylops_mpi"):
             from pdlops.operators.distributed import ranks_of
 
@@ -252,7 +252,7 @@ class PrimalDualSolver(Solver):
         Each call may take ``max_time`` seconds; the first is also charged for the set-up.
         """
         self._take_back(x)
-        limit = self.niter if niter is None else _checks.count(niter, "niter")
+        limit = self.niter if niter is None else checks.count(niter, "niter")
         self._ending = Status.INTERRUPTED if self._interrupted else self._verdict()
         self._clock.restart(self._setup_seconds)
         self._setup_seconds, self._interrupted = 0.0, False

@@ -9,7 +9,7 @@ import numpy as np
 from pylops.optimization.callback import MetricsCallback
 
 from pdlops._arrays import Array, namespace, norm, to_host
-from pdlops._device import DeviceArray, wrap
+from pdlops._arrays.device import DeviceArray, wrap
 
 
 class _Module:

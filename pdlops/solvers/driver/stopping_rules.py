@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops import _checks
 from pdlops._arrays import inner, total
+from pdlops._input import checks
 from pdlops.functionals.balls import L2Ball
 from pdlops.solvers.iterations.base import Answer, AveragingIteration
 from pdlops.solvers.noise.holdout import fold_masks, without
@@ -81,8 +81,8 @@ class APriori:
     constant: float = 5.0
 
     def __post_init__(self) -> None:
-        _checks.number(1 if self.delta is None else self.delta, "delta", positive=True)
-        _checks.number(self.constant, "constant", positive=True)
+        checks.number(1 if self.delta is None else self.delta, "delta", positive=True)
+        checks.number(self.constant, "constant", positive=True)
 
     def _watch(self, iteration: AveragingIteration) -> Watcher:
         ratio = iteration.problem.data_norm / _noise_level(self.delta, iteration, "APriori")
@@ -136,8 +136,8 @@ class Discrepancy:
     averaged: bool = False
 
     def __post_init__(self) -> None:
-        _checks.number(1 if self.delta is None else self.delta, "delta", positive=True)
-        _checks.number(self.factor, "factor", positive=True)
+        checks.number(1 if self.delta is None else self.delta, "delta", positive=True)
+        checks.number(self.factor, "factor", positive=True)
 
     def _watch(self, iteration: AveragingIteration) -> Watcher:
         level = self.factor * _noise_level(self.delta, iteration, "Discrepancy")
@@ -202,12 +202,12 @@ class HeldOut:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        share = _checks.number(self.fraction, "fraction", positive=True)
-        if share >= 1 or share * _checks.count(self.folds, "folds", minimum=1) > 1 + 1e-9:
+        share = checks.number(self.fraction, "fraction", positive=True)
+        if share >= 1 or share * checks.count(self.folds, "folds", minimum=1) > 1 + 1e-9:
             raise ValueError(
                 f"{self.folds} folds of {self.fraction} of the data do not fit; lower either."
             )
-        _checks.number(self.patience, "patience", positive=True)
+        checks.number(self.patience, "patience", positive=True)
 
     def _watch(self, iteration: AveragingIteration) -> Watcher:
         return _CrossValidation(iteration, self)

@@ -5,8 +5,8 @@ import time
 from bisect import bisect_right
 from typing import Any
 
-from pdlops import _checks
-from pdlops._progress import progress_bar
+from pdlops._input import checks
+from pdlops._runtime.progress import progress_bar
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_PER_REDRAW = 0.1
@@ -17,7 +17,7 @@ class Clock:
 
     def __init__(self, max_time: float | None = None) -> None:
         unlimited = max_time is None or max_time == math.inf
-        self.limit = math.inf if unlimited else _checks.number(max_time, "max_time", positive=True)
+        self.limit = math.inf if unlimited else checks.number(max_time, "max_time", positive=True)
         self.restart()
 
     def restart(self, elapsed: float = 0.0) -> None:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pdlops import _checks
 from pdlops._arrays import Array
+from pdlops._input import checks
 from pdlops.functionals.base import Functional
 from pdlops.functionals.geometries import Conjugate, Geometry, MirrorStep
 from pdlops.solvers.iterations.base import AveragingIteration
@@ -22,7 +22,7 @@ def checked_geometry(geometry: Any, functional: Functional, like: Array, name: s
             f"{name} is {geometry!r}; pass a pdlops.Geometry, such as pdlops.Entropy()."
         )
     if not type(geometry).__module__.startswith("pdlops."):
-        _checks.undivided(like, f"{name} {geometry!r}")
+        checks.undivided(like, f"{name} {geometry!r}")
     if geometry.mirror_step(functional) is None:
         raise ValueError(
             f"{name} {geometry!r} has no step for {functional!r}, so CondatVu cannot use the pair. "

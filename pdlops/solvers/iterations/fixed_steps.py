@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array, entries, largest, total
+from pdlops._input import checks
 from pdlops.functionals.geometries import (
     Conjugate,
     DiagonalMetric,
@@ -32,10 +32,10 @@ def fixed_steps(
     problem: Problem, tau: Any, sigma: Any, primal: Geometry, dual: Geometry
 ) -> tuple[float, float | Array]:
     """Return steps with tau (sigma ||K||^2 + mu2 L) < mu1 mu2, choosing those that are None."""
-    tau = None if tau is None else _checks.number(tau, "tau", positive=True)
+    tau = None if tau is None else checks.number(tau, "tau", positive=True)
     if sigma is not None:
-        sigma = _checks.numbers(sigma, "sigma", positive=True)
-        sigma = _checks.parameter(_per_band(sigma, problem), problem.y, "sigma")
+        sigma = checks.numbers(sigma, "sigma", positive=True)
+        sigma = checks.parameter(_per_band(sigma, problem), problem.y, "sigma")
         if not isinstance(sigma, float) and not (
             problem.data.functional.separable and type(dual) in (Geometry, DiagonalMetric)
         ):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from pdlops import _checks
 from pdlops._arrays import Array, entries, inner, largest, norm, random_like
+from pdlops._input import checks
 from pdlops.functionals.base import Functional, relative
 from pdlops.functionals.elementwise import Elementwise, is_plain
 from pdlops.solvers.convergence.certificate import Certificate
@@ -27,7 +27,7 @@ def first_weights(
 
     The guess scales with y and with Op, so units do not change the number of steps.
     """
-    _checks.squarable(largest(abs(problem.y)) / gains[0], problem.y, "The solution")
+    checks.squarable(largest(abs(problem.y)) / gains[0], problem.y, "The solution")
     fidelity = problem.data.functional
     start = problem.primal.project(problem.domain if problem.center is None else problem.center)
     misfit = norm(problem.data.forward(start)) if norm(start) else problem.data_norm

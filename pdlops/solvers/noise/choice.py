@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pdlops import _checks
 from pdlops._arrays import Array
-from pdlops._warnings import warn
+from pdlops._input import checks
+from pdlops._runtime.warnings import warn
 from pdlops.functionals.balls import L2Ball
 from pdlops.solvers.noise.estimate import MIN_SAMPLES, fine_scales, outside_range
 from pdlops.solvers.noise.search import Search
@@ -57,7 +57,7 @@ def choose_delta(
     "delta", "method" and "noise_std" of a checkpoint, which make the search needless.
     """
     if not isinstance(delta, str):
-        delta = _checks.number(delta, "delta")
+        delta = checks.number(delta, "delta")
     elif delta not in _METHODS:
         raise ValueError(f'delta is {delta!r}; pass a number, "auto" or "tuned".')
     if has_fidelity + (delta != 0) + (noise_std is not None and delta != "tuned") > 1:
@@ -71,7 +71,7 @@ def choose_delta(
     spread, root = None, math.sqrt(problem.samples)
     if noise_std is not None:
         positive = np.ndim(noise_std) > 0 or delta == "tuned"
-        spread = _checks.numbers(noise_std, "noise_std", positive=positive)
+        spread = checks.numbers(noise_std, "noise_std", positive=positive)
         uniform = isinstance(spread, float)
         ball = L2Ball(spread * root) if uniform else L2Ball(root, weights=1 / spread)
         problem = problem.with_fidelity(ball)

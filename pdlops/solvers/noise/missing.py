@@ -2,7 +2,7 @@
 
 import math
 
-from pdlops._warnings import warn
+from pdlops._runtime.warnings import warn
 from pdlops.solvers.iterations.base import Iteration
 
 _FIRST_LOOK = 100

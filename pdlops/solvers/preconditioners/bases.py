@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, is_complex, moved
-from pdlops._transforms import transformed
+from pdlops._arrays.transforms import transformed
 from pdlops.operators.gradient import Gradient
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 from pdlops.hsi.unmixing.kernels.lanes import (
     claim,
     exp2,

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 from pdlops.hsi.unmixing.kernels.lanes import full, item, load, maximum, store
 
 WIDTH = 4

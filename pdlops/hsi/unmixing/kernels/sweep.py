@@ -7,7 +7,7 @@ pixels, where ``degree`` is -1; elsewhere it counts the valid neighbours. The ob
 
 import numpy as np
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 from pdlops.hsi.unmixing.kernels.lanes import full, item, load, maximum, positive, store, total
 from pdlops.hsi.unmixing.kernels.pixel import GRADIENT, POINT, WIDTH, minimise
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._jit import kernel
+from pdlops._runtime.jit import kernel
 from pdlops.hsi.unmixing.kernels.lanes import full, load, maximum, sqrt, store, total
 from pdlops.hsi.unmixing.kernels.pixel import WIDTH
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pdlops._extras import require
+from pdlops._runtime.extras import require
 
 T = TypeVar("T")
 

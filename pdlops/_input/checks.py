@@ -17,7 +17,7 @@ from pdlops._arrays import (
     total,
     whole_shape,
 )
-from pdlops._device import is_foreign, to_host, unwrap, wrap
+from pdlops._arrays.device import is_foreign, to_host, unwrap, wrap
 
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdlops._arrays import Array, moved
-from pdlops._device import DeviceArray, is_foreign, unwrap, wrap
+from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
 
 Function = Callable[..., Any]
 

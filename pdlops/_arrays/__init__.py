@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from pylops.utils.backend import get_array_module
 
-from pdlops._device import DeviceArray, is_foreign, unwrap, wrap
-from pdlops._device import to_host as to_host
+from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
+from pdlops._arrays.device import to_host as to_host
 
 Array: TypeAlias = Any
-"""A NumPy or JAX array, or inside pdlops a `pdlops._device.DeviceArray` for any other."""
+"""A NumPy or JAX array, or inside pdlops a `pdlops._arrays.device.DeviceArray` for any other."""
 
 
 def namespace(x: Array) -> Any:

@@ -1,0 +1,1 @@
+"""What the public functions accept, and early errors for what they do not."""

@@ -1,0 +1,1 @@
+"""Services of the process: files, optional imports, compilation, progress bars and warnings."""
