@@ -4,24 +4,32 @@ import http.server
 import socket
 import threading
 
+import h5py
 import numpy as np
 import pytest
 from file_twins import cut_short, ramp
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
 from pdlops import datasets
 
 CUBE, LABELS = ramp(dtype="u2"), np.arange(20, dtype="u1").reshape(4, 5) % 10
+ATTENUATION = np.linspace(0, 2, 3 * 2 * 640).reshape(3, 2, 640)
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    """Stand-ins for the scene on a loopback server, whose first address for each is dead."""
+    """Stand-ins for the data on a loopback server, whose first address for each is dead."""
     served, requests = tmp_path / "served", []
     served.mkdir()
     savemat(served / "PaviaU.mat", {"paviaU": CUBE})
     savemat(served / "PaviaU_gt.mat", {"paviaU_gt": LABELS})
+    np.save(served / "mobil.npy", np.ones((2, 3), "f4"))
+    with h5py.File(served / "tooth.h5", "w") as file:
+        file["exchange/data"] = 100 + 900 * np.exp(-ATTENUATION)
+        file["exchange/data_white"] = np.full((2, 2, 640), [[[990]], [[1010]]])
+        file["exchange/data_dark"] = np.full((2, 2, 640), [[[95]], [[105]]])
+        file["exchange/theta"] = [0.0, 60, 120]
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def log_message(self, *arguments):
@@ -42,10 +50,38 @@ def server(tmp_path, monkeypatch):
     httpd.server_close()
 
 
-def test_nothing_is_downloaded_unasked(server):
-    with pytest.raises(FileNotFoundError, match=r"download=True.*PDLOPS_DATA"):
-        datasets.pavia_university()
+@pytest.mark.parametrize("loader", ["pavia_university", "tooth", "mobil_gather"])
+def test_nothing_is_downloaded_unasked(server, loader):
+    with pytest.raises(FileNotFoundError, match=rf"{loader}\(download=True.*PDLOPS_DATA"):
+        getattr(datasets, loader)()
     assert not server[1]
+
+
+def test_the_tooth_is_corrected_by_its_flat_and_dark_fields(server):
+    assert_allclose(datasets.tooth(download=True).y, ATTENUATION[:, 0, 40:552], atol=1e-12)
+    assert_allclose(datasets.tooth(row=1).y, ATTENUATION[:, 1, 40:552], atol=1e-12)
+    with pytest.raises(ValueError, match="rows 0 and 1"):
+        datasets.tooth(row=2)
+
+
+def test_the_gather_is_fetched_and_checked(server, monkeypatch):
+    assert_allclose(datasets.mobil_gather(download=True).coordinates["time"], [0, 0.004, 0.008])
+    monkeypatch.setenv("PDLOPS_DATA", str(server[0]))
+    cut_short(server[0] / "mobil.npy")
+    with pytest.raises(ValueError, match="not the published file"):
+        datasets.mobil_gather()
+
+
+def test_the_real_measurements(data_dir):
+    assert datasets.mobil_gather().y.shape == (60, 1000)
+    scan = datasets.tooth()
+    # Every view sees the same mass, and its centre circles the axis of rotation.
+    mass = scan.y.sum(axis=1)
+    assert mass.std() < 0.01 * mass.mean()
+    angles = np.radians(scan.coordinates["angle"])
+    circle = np.c_[np.ones_like(angles), np.cos(angles), np.sin(angles)]
+    axis = np.linalg.lstsq(circle, scan.y @ scan.coordinates["detector"] / mass)[0][0]
+    assert abs(axis) < 1
 
 
 def test_download_once_from_the_mirror(server):

@@ -87,8 +87,9 @@ def test_every_public_name_has_an_example():
 
     parse = doctest.DocTestParser().get_examples
     bare = [name for name, value in PUBLIC.items() if not any(map(runs, parse(value.__doc__)))]
-    # Its example needs the scene or a network, so test_datasets.py calls it with a local server.
-    assert bare == ["pdlops.datasets.pavia_university"]
+    # Their examples need the data or a network, so test_datasets.py calls them with a local server.
+    loaders = ["mobil_gather", "pavia_university", "tooth"]
+    assert bare == [f"pdlops.datasets.{name}" for name in loaders]
 
 
 def test_the_version_is_the_same_everywhere():
