@@ -15,7 +15,7 @@ from pdlops.plot.curves import best_index, convergence, reconstruction
 
 
 @dataclass(frozen=True)
-class Protocol:
+class AcceleratedProtocol:
     """The experiment's parameters."""
 
     gamma: float = 10.0
@@ -30,7 +30,7 @@ class Protocol:
     accelerated_deltas: tuple[float, ...] = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
-PAPER = Protocol()
+PAPER = AcceleratedProtocol()
 OUTPUTS = file_names(
     "accelerated",
     (
@@ -44,7 +44,7 @@ OUTPUTS = file_names(
 _BREGMAN, _SQUARED = rates.MEASURES.values()
 
 
-def run(protocol: Protocol, *, show: bool = False) -> Report:
+def run(protocol: AcceleratedProtocol, *, show: bool = False) -> Report:
     """Compute the figures for seed 0."""
     problem, reg = SparseProblem.draw(0), ElasticNet(protocol.gamma)
     gammas = (protocol.gamma, protocol.mild_gamma)

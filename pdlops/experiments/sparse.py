@@ -20,7 +20,7 @@ from pdlops.plot.curves import COLOURS, best_index, convergence
 
 
 @dataclass(frozen=True)
-class Protocol:
+class SparseProtocol:
     """The experiment's parameters."""
 
     seeds: int = 20
@@ -30,7 +30,7 @@ class Protocol:
     curve_deltas: tuple[float, ...] = (1.0, 4.5, 8.0, 11.5, 15.0)
 
 
-PAPER = Protocol()
+PAPER = SparseProtocol()
 OUTPUTS = file_names(
     "sparse",
     (
@@ -43,7 +43,7 @@ OUTPUTS = file_names(
 )
 
 
-def run(protocol: Protocol, *, show: bool = False) -> Report:
+def run(protocol: SparseProtocol, *, show: bool = False) -> Report:
     """Compute the table over all seeds, and the figures for seed 0."""
     rows = []
     with progress_bar(protocol.seeds + 1, "sparse", enabled=show, unit="part") as bar:
@@ -112,7 +112,7 @@ def _curves(
     ]
 
 
-def _minima(seed: int, protocol: Protocol) -> list[dict[str, float]]:
+def _minima(seed: int, protocol: SparseProtocol) -> list[dict[str, float]]:
     problem = SparseProblem.draw(seed)
     source = problem.source(L1(), protocol.source_niter)
     rows = []
@@ -142,7 +142,7 @@ def _minimum(
     return int(fine[errors.argmin()]), float(errors.min())
 
 
-def _run_times(problem: SparseProblem, delta: float, protocol: Protocol) -> dict[str, float]:
+def _run_times(problem: SparseProblem, delta: float, protocol: SparseProtocol) -> dict[str, float]:
     """Time set-up and steps without any recording; the best of three, taken in turns."""
     row = {"delta": delta, **{f"{constraint}_seconds": np.inf for constraint in CONSTRAINTS}}
     for constraint in [*CONSTRAINTS] * 3:
@@ -154,7 +154,7 @@ def _run_times(problem: SparseProblem, delta: float, protocol: Protocol) -> dict
 
 
 def _summary(
-    protocol: Protocol, source: theory.Source, seeds: Table, medians: Table, times: Table
+    protocol: SparseProtocol, source: theory.Source, seeds: Table, medians: Table, times: Table
 ) -> list[str]:
     wins = np.sum(seeds["morozov_error"] < seeds["equality_error"])
     return [

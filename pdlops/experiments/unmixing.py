@@ -20,7 +20,7 @@ from pdlops.hsi.unmixing.entropic import EntropicIteration
 
 
 @dataclass(frozen=True)
-class Protocol:
+class UnmixingProtocol:
     """The experiment's parameters."""
 
     truth_niter: int = 20_000
@@ -33,7 +33,7 @@ class Protocol:
     """At most this many steps are inspected, evenly spaced on a logarithmic axis."""
 
 
-PAPER = Protocol()
+PAPER = UnmixingProtocol()
 OUTPUTS = file_names(
     "unmixing",
     ("unmixing_data", "unmixing_maps_averaged", "unmixing_maps_current", "unmixing_convergence"),
@@ -71,7 +71,7 @@ def _one_thread() -> Iterator[None]:
 
 
 @_one_thread()
-def simulate(scene: Scene, protocol: Protocol, *, show: bool = False) -> Simulation:
+def simulate(scene: Scene, protocol: UnmixingProtocol, *, show: bool = False) -> Simulation:
     """Unmix the measured patch, move the result inside the simplex, and mix it again."""
     endmembers = class_means(scene.cube, scene.labels)
     names = list(endmembers.names)
@@ -97,7 +97,7 @@ def simulate(scene: Scene, protocol: Protocol, *, show: bool = False) -> Simulat
     return Simulation(matrix, names, truth, clean, noisy, delta, origin)
 
 
-def run(protocol: Protocol, scene: Scene, *, show: bool = False) -> Report:
+def run(protocol: UnmixingProtocol, scene: Scene, *, show: bool = False) -> Report:
     """Compare the two constraints, each with and without the smooth bias."""
     data = simulate(scene, protocol, show=show)
     cases = list(product(CONSTRAINTS, (0, 1)))
@@ -145,7 +145,7 @@ def run(protocol: Protocol, scene: Scene, *, show: bool = False) -> Report:
 
 @_one_thread()
 def _follow(
-    data: Simulation, constraint: str, alpha: int, protocol: Protocol
+    data: Simulation, constraint: str, alpha: int, protocol: UnmixingProtocol
 ) -> tuple[list[dict[str, Any]], dict[str, tuple[dict[str, Any], np.ndarray]]]:
     """Return a row for each inspected iterate, and the best averaged and current ones.
 
@@ -188,7 +188,7 @@ def _pixels(images: dict[str, np.ndarray]) -> Table:
 
 
 def _summary(
-    protocol: Protocol, data: Simulation, credit: str, curves: Table, chosen: Table
+    protocol: UnmixingProtocol, data: Simulation, credit: str, curves: Table, chosen: Table
 ) -> list[str]:
     lines = [
         f"Unmixing. {credit}",

@@ -9,18 +9,18 @@ import numpy as np
 
 from pdlops.hsi import nodata
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import check_count, numbers_below
 
 _LAST_FIELDS = ("x units", "y units", "number of x values", "additional information")
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the text has the libraries' header."""
     return bool(re.search(r"(?im)^\s*x units\s*:", source.head))
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read the spectrum, as a fraction if it is stored in per cent."""
     fields: dict[str, str] = {}
     lines, start = source.lines, 0

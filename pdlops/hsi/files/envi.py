@@ -18,9 +18,9 @@ from pdlops.hsi.files.envi_header import (
     header_beside,
     read_header,
 )
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import mapped, scratch_file
 from pdlops.hsi.files.raster import Raster, check_size
-from pdlops.hsi.files.source import Source
 
 _FILE_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 _GEOREFERENCE = (
@@ -35,7 +35,7 @@ _GEOREFERENCE = (
 )
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file is a header, or data with a header beside it."""
     if source.suffix in (".hdr", ".sli"):
         return True
@@ -45,7 +45,7 @@ def recognises(source: Source) -> bool:
     )
 
 
-def read_raster(source: Source) -> Raster:
+def read_raster(source: InputFile) -> Raster:
     """Map an ENVI image."""
     header, data = _pair(source)
     if "library" in header.text("file type"):
@@ -57,7 +57,7 @@ def read_raster(source: Source) -> Raster:
     return Raster(stored, options, dict(enumerate(header.items("class names"))), notes=notes)
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read a spectral library: a line per spectrum and a sample per band."""
     header, data = _pair(source)
     notes = list(header.notes)
@@ -88,7 +88,7 @@ def georeference(header: Header) -> dict[str, str]:
     return {name: header.fields[name] for name in _GEOREFERENCE if name in header.fields}
 
 
-def _pair(source: Source) -> tuple[Header, Path]:
+def _pair(source: InputFile) -> tuple[Header, Path]:
     """The header and the data file, given either."""
     if source.suffix == ".hdr":
         return read_header(source.path, source.encoding), data_beside(source.path)

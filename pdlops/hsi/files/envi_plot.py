@@ -4,18 +4,18 @@ import re
 
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import numbers_below
 
 _COLUMN = re.compile(r"\s*column\s+\d+\s*:(.*)", re.IGNORECASE)
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the text names its columns as ENVI does."""
     return bool(re.search(r"(?im)^\s*column\s+1\s*:", source.head))
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read the curves; the first column is their x axis."""
     lines = source.lines
     found = {i: hit[1] for i, line in enumerate(lines) if (hit := _COLUMN.match(line))}

@@ -6,16 +6,16 @@ import numpy as np
 
 from pdlops.hsi import nodata
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import check_count, numbers_below
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the text has the export's header."""
     return bool(re.search(r"(?im)^\W*(envi output of rois|number of rois:|roi npts:)", source.head))
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Return the mean spectrum of each region."""
     # The regions are described all at the top, or each above its pixels.
     is_header = [bool(re.match(r'[\s"]*;', line)) for line in source.lines]

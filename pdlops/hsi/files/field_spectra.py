@@ -9,7 +9,7 @@ import numpy as np
 
 from pdlops.hsi import nodata
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import check_count, numbers_below
 
 _PER_CENT = "holds reflectance in per cent, which was converted to a fraction"
@@ -21,13 +21,13 @@ _SED_COLUMN = re.compile(
 )
 
 
-def recognises_sed(source: Source) -> bool:
+def recognises_sed(source: InputFile) -> bool:
     """Whether a line ``Data:`` stands above a column of wavelengths."""
     below = re.split(r"(?im)^\W*data:\W*\n", source.head, maxsplit=1)[1:]
     return bool(below and _SED_HEADING.match(below[0]))
 
 
-def read_sed(source: Source) -> Endmembers:
+def read_sed(source: InputFile) -> Endmembers:
     """Read the reflectance column, or else work it out from the target and the reference."""
     at = next(i for i, line in enumerate(source.lines) if _SED_HEADING.match(line))
     line = source.lines[at].lower().strip()
@@ -56,7 +56,7 @@ def read_sed(source: Source) -> Endmembers:
     return _spectrum(source, nm, ratio, "holds no reflectance; took the target over the reference")
 
 
-def recognises_sig(source: Source) -> bool:
+def recognises_sig(source: InputFile) -> bool:
     """Whether the text has the maker's banner, or the extension and a line ``data=``."""
     if "spectra vista sig data" in source.head[:400].lower():
         return True
@@ -64,7 +64,7 @@ def recognises_sig(source: Source) -> bool:
     return source.suffix == ".sig" and bool(has_data) and "GER " not in source.head[:20]
 
 
-def read_sig(source: Source) -> Endmembers:
+def read_sig(source: InputFile) -> Endmembers:
     """Read the fourth column: after wavelength, reference and target, reflectance in per cent."""
     marks = (i for i, line in enumerate(source.lines) if re.match(r"(?i)\W*data\s*=", line))
     at = next(marks, None)
@@ -78,7 +78,7 @@ def _known(values: np.ndarray) -> np.ndarray:
     return np.where(nodata.missing(values), np.nan, values)
 
 
-def _spectrum(source: Source, nm: np.ndarray, values: np.ndarray, note: str = "") -> Endmembers:
+def _spectrum(source: InputFile, nm: np.ndarray, values: np.ndarray, note: str = "") -> Endmembers:
     notes = source.notes + ([f"{source.path.name} {note}."] if note else [])
     return Endmembers(
         values[:, None],

@@ -21,8 +21,8 @@ from pdlops.hsi.files import (
     table,
 )
 from pdlops.hsi.files.envi_header import data_beside
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.raster import Raster
-from pdlops.hsi.files.source import Source
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Format:
 
     name: str
     """Completes the sentence "it is ..."."""
-    recognises: Callable[[Source], bool]
-    cube: Callable[[Source], Raster] | None = None
-    labels: Callable[[Source], Raster] | None = None
-    endmembers: Callable[[Source], Endmembers | None] | None = None
+    recognises: Callable[[InputFile], bool]
+    cube: Callable[[InputFile], Raster] | None = None
+    labels: Callable[[InputFile], Raster] | None = None
+    endmembers: Callable[[InputFile], Endmembers | None] | None = None
     options: tuple[str, ...] = ()
-    """The fields of ``Source`` that apply to this format but not to all."""
+    """The fields of ``InputFile`` that apply to this format but not to all."""
     advice: str = "docs/files.md lists the formats"
     """What to do if it has no reader for what is wanted."""
 
@@ -44,7 +44,7 @@ class Format:
 def _refused(name: str, signature: bytes | str, advice: str) -> Format:
     """A format that is named but not read, from a pattern for its first bytes or its text."""
 
-    def recognises(source: Source) -> bool:
+    def recognises(source: InputFile) -> bool:
         if isinstance(signature, bytes):
             return re.match(signature, source.start) is not None
         return re.match(signature, source.head.lstrip(), re.IGNORECASE) is not None
@@ -113,7 +113,7 @@ FORMATS = (
 )
 
 
-def recognise(source: Source) -> tuple[Format, Source]:
+def recognise(source: InputFile) -> tuple[Format, InputFile]:
     """Return a file's format, and the file to give to its reader."""
     if not source.start:
         raise ValueError(f"{source.path.name} is empty; copy it again")

@@ -11,21 +11,21 @@ import numpy as np
 from pdlops._runtime.extras import require
 from pdlops.hsi.files import envi
 from pdlops.hsi.files.envi_header import Header, header_beside, read_header
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import scratch_array
 from pdlops.hsi.files.raster import Raster
-from pdlops.hsi.files.source import Source
 from pdlops.hsi.lazy import row_slices
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GDAL_CACHE_BYTES = 64 * 2**20
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file has the signature."""
     return source.start.startswith(MAGIC)
 
 
-def read_raster(source: Source) -> Raster:
+def read_raster(source: InputFile) -> Raster:
     """Unpack an image into a scratch file, so that each tile is decoded once, and map that."""
     rasterio = require("rasterio", "geotiff")
     with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES):
@@ -86,7 +86,9 @@ def _unpacked(rasterio: Any, image: Any, bands: list[int], alpha: int | None) ->
     return stored
 
 
-def _band_options(source: Source, image: Any, bands: list[int], notes: list[str]) -> dict[str, Any]:
+def _band_options(
+    source: InputFile, image: Any, bands: list[int], notes: list[str]
+) -> dict[str, Any]:
     """The arguments of ``Cube``, from GDAL's own fields or else from ENVI's."""
     fields = _image_fields(source, image, len(bands), notes)
     tags = [
@@ -116,7 +118,7 @@ def _band_options(source: Source, image: Any, bands: list[int], notes: list[str]
     return options
 
 
-def _image_fields(source: Source, image: Any, bands: int, notes: list[str]) -> dict[str, str]:
+def _image_fields(source: InputFile, image: Any, bands: int, notes: list[str]) -> dict[str, str]:
     """The ENVI fields of the whole image: its tags, and a header that ENVI wrote for it."""
     tags = Header(image.tags() | image.tags(ns="ENVI")).fields
     fields = {name: value.strip("{}[] \n") for name, value in tags.items()}

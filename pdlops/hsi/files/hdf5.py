@@ -13,8 +13,8 @@ import numpy as np
 from pdlops.hsi.bands import in_nanometres
 from pdlops.hsi.files.columns import could_be_wavelengths
 from pdlops.hsi.files.hdf5_arrays import image_array, opened, whole_array
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.raster import Raster, from_pixel_list
-from pdlops.hsi.files.source import Source
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KNOWN_CUBES = r"(.*/)?Reflectance/Reflectance_Data|[Rr]eflectance|radiance"  # NEON; EMIT
@@ -22,12 +22,12 @@ _WAVELENGTHS = r"(cent(er|re|ral)_)?wave_?lengths?(_\w+)?|wl|wvl|lambda|band_cen
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file has the signature, perhaps after a block of the user's."""
     return any(source.start.startswith(_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096))
 
 
-def read_cube(source: Source) -> Raster:
+def read_cube(source: InputFile) -> Raster:
     """Open a 3-D dataset, or a list of pixels if the image's size is given."""
     notes: list[str] = []
     with opened(source.path) as file:
@@ -54,7 +54,7 @@ def read_cube(source: Source) -> Raster:
     return Raster(stored, options, notes=notes)
 
 
-def read_labels(source: Source) -> Raster:
+def read_labels(source: InputFile) -> Raster:
     """Read the 2-D dataset that the key names."""
     with opened(source.path) as file:
         image = _chosen(_datasets(file), [], source.key, "--labels-key")

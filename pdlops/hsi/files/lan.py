@@ -7,9 +7,9 @@ import struct
 
 import numpy as np
 
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import mapped
 from pdlops.hsi.files.raster import Raster, check_size
-from pdlops.hsi.files.source import Source
 from pdlops.hsi.lazy import LazyArray
 
 MAGIC = (b"HEAD74", b"HEADER")
@@ -17,12 +17,12 @@ _HEADER_BYTES = 128
 _ITEMSIZE = {0: 1, 1: 0.5, 2: 2}
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file has the signature, and is no text that starts with the same word."""
     return source.start.startswith(MAGIC) and not source.head
 
 
-def read_raster(source: Source) -> Raster:
+def read_raster(source: InputFile) -> Raster:
     """Map a line-interleaved image of 4, 8 or 16 bits in either byte order."""
     path, head = source.path, source.start[:_HEADER_BYTES]
     if len(head) < _HEADER_BYTES:

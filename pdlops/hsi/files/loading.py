@@ -16,8 +16,8 @@ from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, joined
 from pdlops.hsi.files.formats import recognise
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.raster import Raster
-from pdlops.hsi.files.source import Source
 from pdlops.hsi.files.wavelength_list import read_wavelengths
 from pdlops.hsi.labels import Labels
 from pdlops.hsi.part import CubePart
@@ -95,9 +95,9 @@ def load_part(
         shape = int(shape[0]), int(shape[1])
     if isinstance(wavelengths, str | os.PathLike):
         with _reading(wavelengths) as file:
-            wavelengths = read_wavelengths(Source(file, encoding=encoding))
+            wavelengths = read_wavelengths(InputFile(file, encoding=encoding))
     with _reading(path) as file:
-        raster: Raster = _read(Source(file, key, encoding, shape), "cube")
+        raster: Raster = _read(InputFile(file, key, encoding, shape), "cube")
         size, bands = raster.stored.shape[:2], raster.stored.shape[2]
         if bands == 1:
             raise ValueError(
@@ -165,7 +165,7 @@ def load_labels(
     <Labels: 2 x 3 pixels, 2 classes>
     """
     with _reading(path) as file:
-        raster: Raster = _read(Source(file, key, encoding, shape), "labels")
+        raster: Raster = _read(InputFile(file, key, encoding, shape), "labels")
         if raster.stored.shape[2] != 1:
             raise ValueError(
                 f"it has {raster.stored.shape[2]} bands, but a label map has one, of class numbers"
@@ -220,11 +220,13 @@ def load_endmembers(
     (['Grass', 'Soil'], array([550., 850.]))
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    sources: list[Source] = []
+    sources: list[InputFile] = []
     for one in paths:
         with _reading(one) as file:
             sources.append(
-                Source(file, key, encoding, bands=bands, names_column=names_column, others=sources)
+                InputFile(
+                    file, key, encoding, bands=bands, names_column=names_column, others=sources
+                )
             )
     parts = []
     for source in sources:
@@ -236,7 +238,7 @@ def load_endmembers(
     return ends if select is None else ends.select(select)
 
 
-def _read(source: Source, content: str) -> Any:
+def _read(source: InputFile, content: str) -> Any:
     """Call the reader that the file's format has for one of ``_CONTENTS``."""
     found, source = recognise(source)
     reader = getattr(found, content)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.matlab_variables import Variable, read_variables
 from pdlops.hsi.files.raster import Raster, from_pixel_list
-from pdlops.hsi.files.source import Source
 
 PAVIA_CREDIT = "Pavia University scene and labels: Paolo Gamba, University of Pavia"
 PAVIA_CLASSES = {
@@ -32,12 +32,12 @@ _NAMES = r"(\w+_)?names?|cood|labels|materials"
 Variables = dict[str, Variable]
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Version 4 has no signature, so the extension counts too."""
     return source.start.startswith(b"MATLAB") or source.suffix == ".mat"
 
 
-def read_cube(source: Source) -> Raster:
+def read_cube(source: InputFile) -> Raster:
     """Read a 3-D variable, or a bands x pixels one whose image size is known."""
     variables = read_variables(source.path)
     size, notes = source.shape or _image_size(variables), []
@@ -97,7 +97,7 @@ def _is_reference(name: str, depths: dict[str, int], variables: Variables) -> bo
     return bool(np.isclose(values.sum(axis=axis), 1, atol=0.05).mean() > 0.9)
 
 
-def read_labels(source: Source) -> Raster:
+def read_labels(source: InputFile) -> Raster:
     """Read the 2-D variable of whole numbers, of the given shape if there are several."""
     variables, key, shape = read_variables(source.path), source.key, source.shape
     fitting = _plain_matrices(variables)
@@ -113,7 +113,7 @@ def read_labels(source: Source) -> Raster:
     return raster
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read a matrix of spectra, with the names and wavelengths that other variables give."""
     variables, key, bands = read_variables(source.path), source.key, source.bands
     fitting = _plain_matrices(variables)

@@ -6,17 +6,17 @@ import numpy as np
 
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import mapped
 from pdlops.hsi.files.raster import Raster, check_size, from_pixel_list
-from pdlops.hsi.files.source import Source
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file has the signature."""
     return source.start.startswith(b"\x93NUMPY")
 
 
-def read_cube(source: Source) -> Raster:
+def read_cube(source: InputFile) -> Raster:
     """Map an image, or a list of pixels if the image's size is given."""
     raster = read_raster(source)
     if source.shape and raster.stored.shape[2] == 1:
@@ -24,7 +24,7 @@ def read_cube(source: Source) -> Raster:
     return raster
 
 
-def read_raster(source: Source) -> Raster:
+def read_raster(source: InputFile) -> Raster:
     """Map an image."""
     array = read_array(source.path)
     if array.ndim not in (2, 3):
@@ -32,7 +32,7 @@ def read_raster(source: Source) -> Raster:
     return Raster(np.atleast_3d(array))
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read a matrix of spectra."""
     return columns.from_array(read_array(source.path), bands=source.bands)
 

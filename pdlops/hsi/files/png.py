@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.raster import Raster
-from pdlops.hsi.files.source import Source
 
 _MOST_COLOURS = 64
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file has the signature."""
     return source.start.startswith(b"\x89PNG\r\n\x1a\n")
 
 
-def read_labels(source: Source) -> Raster:
+def read_labels(source: InputFile) -> Raster:
     """Read grey levels or palette indices as class numbers; in a colour picture, each colour."""
     from PIL import Image
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import numbers_below
 
 _TITLE = re.compile(r"\W*(?:splib0\d|s0\d)\w*[ \t]+record ?= ?\d+ ?:(.*)", re.IGNORECASE)
@@ -19,12 +19,12 @@ _DESCRIBES_BANDS = (
 )
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the text starts with a record's title."""
     return _TITLE.match(source.head) is not None
 
 
-def read_endmembers(source: Source) -> Endmembers | None:
+def read_endmembers(source: InputFile) -> Endmembers | None:
     """Read a spectrum; None for a record that describes the bands."""
     if _describes_bands(source):
         return None
@@ -33,7 +33,7 @@ def read_endmembers(source: Source) -> Endmembers | None:
     # The library keeps its wavelengths one folder above the chapters of spectra.
     beside = [sorted(place.glob("*[Ww]avelength*.txt")) for place in (folder, folder.parent)]
     given = [other for other in source.others if _describes_bands(other)]
-    places = [given, *([Source(path) for path in paths] for paths in beside)]
+    places = [given, *([InputFile(path) for path in paths] for paths in beside)]
     found = (_records(sources, "wavelength", len(values)) for sources in places)
     centres = next(filter(None, found), {})
     notes = list(source.notes)
@@ -61,19 +61,19 @@ def read_endmembers(source: Source) -> Endmembers | None:
     )
 
 
-def read_record(source: Source) -> tuple[str, np.ndarray]:
+def read_record(source: InputFile) -> tuple[str, np.ndarray]:
     """Return a record's title and values."""
     at, hit = next((i, hit) for i, line in enumerate(source.lines) if (hit := _TITLE.match(line)))
     return " ".join(hit[1].strip('",; ').split()), numbers_below(source.lines, at + 1, 1)[:, 0]
 
 
-def _describes_bands(source: Source) -> str:
+def _describes_bands(source: InputFile) -> str:
     """The word by which a record's title says that it is no spectrum; empty for a spectrum."""
     title = _TITLE.match(source.head)
     word = re.search(_DESCRIBES_BANDS, title[1]) if title else None
     return word[1].lower() if word else ""
 
 
-def _records(sources: list[Source], kind: str, count: int) -> dict[Path, np.ndarray]:
+def _records(sources: list[InputFile], kind: str, count: int) -> dict[Path, np.ndarray]:
     records = {s.path: read_record(s)[1] for s in sources if re.match(kind, _describes_bands(s))}
     return {path: values for path, values in records.items() if len(values) == count}

@@ -11,7 +11,7 @@ from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import cells, columns
 from pdlops.hsi.files.cells import Row, is_blank, is_number
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.table_layout import find_table
 from pdlops.hsi.files.values import to_numbers
 
@@ -22,12 +22,12 @@ _BAND_HEADING = re.compile(
 _LIST_START = re.compile(r"[\[{(]\s*[-+.\d]+$")
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: InputFile) -> bool:
     """Whether the file is text; its layout is checked in reading it."""
     return bool(source.head)
 
 
-def read_endmembers(source: Source) -> Endmembers:
+def read_endmembers(source: InputFile) -> Endmembers:
     """Read a table of spectra, skipping titles, comments and empty rows and columns."""
     lines, bands, notes = source.lines, source.bands, source.notes
     heading, body = find_table(cells.split(lines), notes)

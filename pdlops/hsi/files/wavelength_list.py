@@ -5,12 +5,12 @@ import numpy as np
 from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.files import cells, columns, npy
 from pdlops.hsi.files.envi_header import read_header
-from pdlops.hsi.files.source import Source
+from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.table_layout import find_table
 from pdlops.hsi.files.values import to_numbers
 
 
-def read_wavelengths(source: Source) -> np.ndarray:
+def read_wavelengths(source: InputFile) -> np.ndarray:
     """Read an ENVI header's list, or the first column or row of a table that can be one."""
     if source.suffix == ".hdr":
         listed = read_header(source.path, source.encoding).numbers("wavelength")

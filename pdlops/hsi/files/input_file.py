@@ -11,7 +11,7 @@ _START_BYTES = 2**15
 
 
 @dataclass
-class Source:
+class InputFile:
     """What every recogniser and reader is given."""
 
     path: Path
@@ -24,7 +24,7 @@ class Source:
     """The number of bands of the cube that the spectra are for."""
     names_column: str | None = None
     """The column of a table that names its spectra."""
-    others: Sequence["Source"] = ()
+    others: Sequence["InputFile"] = ()
     """All files that were given together with this one."""
     notes: list[str] = field(default_factory=list)
     """What had to be assumed in decoding ``lines``."""
