@@ -1,8 +1,7 @@
 """Array operations that work in the array's own library, and across MPI ranks.
 
 Every reduction in the solvers goes through this module. An array that holds one rank's part of a
-larger one (`pdlops.operators.layout.Part`) has a method ``across_ranks(value, how)``, through which
-local results become global.
+larger one is a `LocalArray`, through whose ``across_ranks`` local results become global.
 """
 
 import math
@@ -13,6 +12,7 @@ from pylops.utils.backend import get_array_module
 
 from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
 from pdlops._arrays.device import to_host as to_host
+from pdlops._arrays.ranks import LocalArray
 
 Array: TypeAlias = Any
 """A NumPy or JAX array, or inside pdlops a `pdlops._arrays.device.DeviceArray` for any other."""
@@ -23,6 +23,56 @@ def namespace(x: Array) -> Any:
     if isinstance(x, np.ndarray | np.generic):
         return np
     return x.xp if type(x) is DeviceArray else get_array_module(x)
+
+
+def flattened(x: Array) -> Array:
+    """Return the entries in one row; it may be a view."""
+    return x.reshape(-1) if isinstance(x, np.ndarray) else namespace(x).reshape(x, (-1,))
+
+
+def reshaped(x: Array, shape: tuple[int, ...]) -> Array:
+    """Return the entries in another shape; it may be a view."""
+    return x.reshape(shape) if isinstance(x, np.ndarray) else namespace(x).reshape(x, shape)
+
+
+def copied(x: Array) -> Array:
+    """Return a copy."""
+    return x.copy()
+
+
+def size_of(x: Array) -> int:
+    """Return the number of entries that this process holds."""
+    return math.prod(x.shape)
+
+
+def type_of(x: Array) -> np.dtype:
+    """Return NumPy's name for the type of the entries."""
+    return np.dtype(x.dtype)
+
+
+def cast(x: Array, dtype: Any) -> Array:
+    """Return x in the type that NumPy calls ``dtype``, copying only if need be."""
+    return x.astype(dtype, copy=False)
+
+
+def real_part(x: Array) -> Array:
+    """Return the real part; it may be a view."""
+    return x.real
+
+
+def new_zeros(template: Array, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+    """Return zeros where ``template`` lies, of its type unless NumPy's ``dtype`` is given."""
+    return namespace(template).zeros(shape, type_of(template) if dtype is None else dtype)
+
+
+def is_distributed(x: Array) -> bool:
+    """Tell whether x is this rank's part, or its copy, of an array of several MPI ranks."""
+    return isinstance(x, LocalArray)
+
+
+def how_many(mask: Array) -> int:
+    """Return the number of true entries."""
+    return round(total(mask))
 
 
 def moved(values: Array, template: Array) -> Array:
@@ -37,7 +87,7 @@ def moved(values: Array, template: Array) -> Array:
 
 def public(values: Array, template: Array) -> Array:
     """Return an array as the user gets it: a tensor, or for one rank's part a DistributedArray."""
-    if hasattr(template, "across_ranks"):
+    if is_distributed(template):
         return template.layout.distributed(values)
     return unwrap(values)
 
@@ -59,7 +109,7 @@ def odl_values(element: Any) -> Array:
 
 def everywhere(x: Array, value: Any, how: str) -> float:
     """Return the "sum" or "max" over all ranks of a value computed from x."""
-    if type(x) is not np.ndarray and hasattr(x, "across_ranks"):
+    if is_distributed(x):
         return float(x.across_ranks(float(value), how))
     return float(value)
 
@@ -88,8 +138,9 @@ def largest(x: Array) -> float:
 
 def is_split(x: Array, axis: int | None = None) -> bool:
     """Tell whether other ranks hold the rest of the array, or of its lines along ``axis``."""
-    split = getattr(x, "split_axis", None)
-    return split is not None and (axis is None or axis % x.ndim == split)
+    if not is_distributed(x) or x.layout.axis is None:
+        return False
+    return axis is None or axis % x.ndim == x.layout.axis
 
 
 def along(x: Array, axis: int | None, how: str) -> Array:
@@ -167,8 +218,20 @@ def like(values: Any, template: Array, *, real: bool = False) -> Array:
 
 def random_like(template: Array, seed: int) -> Array:
     """Return seeded white Gaussian noise of unit variance, shaped and typed like ``template``."""
-    rng = np.random.default_rng([seed, getattr(template, "rank", 0)])
+    rng = generator(template, seed)
     values: Array = rng.standard_normal(template.shape)
     if is_complex(template):
         values = (values + 1j * rng.standard_normal(template.shape)) / math.sqrt(2)
     return like(values, template)
+
+
+def random_signs(template: Array, seed: int) -> Array:
+    """Return seeded random signs, slightly unequal in size so that no sum cancels exactly."""
+    values = generator(template, seed, stream=1).uniform(-0.1, 0.1, template.shape)
+    return like(values + np.copysign(0.95, values), template)
+
+
+def generator(template: Array, seed: int, stream: int = 0) -> np.random.Generator:
+    """Return a source of numbers that differ between the parts of an array, but not its copies."""
+    part = template.layout.ranks.rank if is_split(template) else 0
+    return np.random.default_rng([seed, part, stream])

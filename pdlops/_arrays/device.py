@@ -245,7 +245,8 @@ class Namespace:
             for name in _TYPES
         }
         self.fft = self._functions(library.fft, [name for name in _BY_NAME if "fft" in name])
-        self.linalg = self._functions(library.linalg, ["eigh", "eigvalsh", "qr", "solve"])
+        standard = ["eigh", "eigvalsh", "qr", "solve", "svdvals", "vector_norm"]
+        self.linalg = self._functions(library.linalg, standard)
         self.linalg.svd, self.linalg.norm = self._svd, self._norm
 
     def __repr__(self) -> str:
@@ -346,6 +347,9 @@ class Namespace:
             host = host.astype(self.numpy_types[own], copy=False)
             return DeviceArray(self.library.asarray(host, dtype=own, device=self.device), self)
         return array if dtype is None else array.astype(dtype, copy=False)
+
+    def astype(self, x: DeviceArray, dtype: Any, *, copy: bool = True) -> DeviceArray:
+        return x.astype(dtype, copy=copy)
 
     def real(self, x: DeviceArray) -> DeviceArray:
         return DeviceArray(self.library.real(x.raw), self) if x.dtype.kind == "c" else x

@@ -149,6 +149,36 @@ class MPIRanks(Ranks):
             self.comm.Abort(1)
 
 
+class LocalArray(np.ndarray):
+    """One rank's values. Arithmetic stays local; `pdlops._arrays` makes reductions global."""
+
+    layout: Any
+    """Its place in the whole, a `pdlops.operators.layout.Layout`."""
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.layout = getattr(source, "layout", None)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        # np.where and its like return plain arrays, whose sums would silently be local.
+        result = super().__array_function__(function, types, args, kwargs)
+        return self.layout.wrap(result) if type(result) is np.ndarray else result
+
+    @property
+    def split_axis(self) -> int | None:
+        return self.layout.axis
+
+    @property
+    def rank(self) -> int:
+        """Which part this is, for seeds: copies of a whole array must get the same numbers."""
+        return 0 if self.layout.axis is None else self.layout.ranks.rank
+
+    def across_ranks(self, value: Any, how: str) -> Any:
+        """Return the "sum" or "max" over the whole array, given that over this part."""
+        ranks = self.layout.ranks
+        # Copies may differ in the last bit on unlike machines, and decisions must not.
+        return ranks.first(value) if self.layout.axis is None else getattr(ranks, how)(value)
+
+
 @cache
 def _channel_key() -> int:
     mpi = require("mpi4py.MPI", "mpi")

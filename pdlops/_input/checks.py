@@ -9,6 +9,7 @@ import numpy as np
 from pdlops._arrays import (
     Array,
     is_complex,
+    is_distributed,
     is_from,
     is_split,
     like,
@@ -85,7 +86,7 @@ def as_array(value: Any, name: str) -> Array:
 
 def finite(value: Any, name: str) -> Array:
     """Return an array in its own library, if it holds finite numbers."""
-    keeps_type = hasattr(value, "across_ranks") or namespace(value) is not np
+    keeps_type = is_distributed(value) or namespace(value) is not np
     array = value if keeps_type else np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers; got {type(value).__name__} of {array.dtype}.")
@@ -139,7 +140,7 @@ def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array
 
 def start(value: Any, template: Array, name: str, owner: str) -> Array:
     """Return a checked copy of a starting point, shaped and typed like ``template``."""
-    if hasattr(template, "across_ranks") and not hasattr(value, "across_ranks"):
+    if is_distributed(template) and not is_distributed(value):
         value = template.layout.own(value, name, owner)
     array = shaped(as_array(value, name), template.shape, name, owner)
     if is_complex(array) and not is_complex(template):

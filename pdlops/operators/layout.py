@@ -13,7 +13,7 @@ import numpy as np
 import pylops
 
 from pdlops._arrays import as_shape, is_from
-from pdlops._arrays.ranks import MPIRanks
+from pdlops._arrays.ranks import LocalArray, MPIRanks
 from pdlops._input import checks
 from pdlops._runtime.extras import require
 
@@ -34,13 +34,13 @@ class Layout:
             self.local_shape = (*shape[:axis], length, *shape[axis + 1 :])
             self._index[axis] = slice(start, start + length)
 
-    def wrap(self, values: np.ndarray) -> "Part":
+    def wrap(self, values: np.ndarray) -> LocalArray:
         """Return a view of this rank's values that reduces over all ranks."""
-        part = values.view(Part)
+        part = values.view(LocalArray)
         part.layout = self
         return part
 
-    def zeros(self, dtype: Any) -> "Part":
+    def zeros(self, dtype: Any) -> LocalArray:
         return self.wrap(np.zeros(self.local_shape, dtype))
 
     def cut(self, whole: np.ndarray) -> np.ndarray:
@@ -96,42 +96,13 @@ class FlatLayout(Layout):
         move = pylops_mpi.MPIBlockDiag([identity], self.ranks.comm)
         return lambda array: move.matvec(array).local_array
 
-    def own(self, value: Any, name: str, owner: str) -> "Part":
+    def own(self, value: Any, name: str, owner: str) -> LocalArray:
         """Return this rank's part of a ``DistributedArray``, or of an array that all ranks hold."""
         if is_from(value, "pylops_mpi"):
             array = flat(value, self.shape, name, owner)
             return self.wrap(self.reader(array)(array).reshape(self.local_shape))
         whole = checks.shaped(checks.as_array(value, name), self.shape, name, owner)
         return self.wrap(self.cut(whole))
-
-
-class Part(np.ndarray):
-    """One rank's values. Arithmetic stays local; `pdlops._arrays` makes reductions global."""
-
-    layout: Any
-
-    def __array_finalize__(self, source: Any) -> None:
-        self.layout = getattr(source, "layout", None)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        # np.where and its like return plain arrays, whose sums would silently be local.
-        result = super().__array_function__(function, types, args, kwargs)
-        return self.layout.wrap(result) if type(result) is np.ndarray else result
-
-    @property
-    def split_axis(self) -> int | None:
-        return self.layout.axis
-
-    @property
-    def rank(self) -> int:
-        """Which part this is, for seeds: copies of a whole array must get the same numbers."""
-        return 0 if self.layout.axis is None else self.layout.ranks.rank
-
-    def across_ranks(self, value: Any, how: str) -> Any:
-        """Return the "sum" or "max" over the whole array, given that over this part."""
-        ranks = self.layout.ranks
-        # Copies may differ in the last bit on unlike machines, and decisions must not.
-        return ranks.first(value) if self.layout.axis is None else getattr(ranks, how)(value)
 
 
 def checked(array: Any, name: str) -> Any:

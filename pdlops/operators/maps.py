@@ -13,6 +13,7 @@ from pdlops._arrays import (
     declared_type,
     epsilon,
     is_complex,
+    is_distributed,
     is_from,
     namespace,
 )
@@ -116,7 +117,7 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
 def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
     """Tie the operator inside a functional to the unknown."""
     operator = as_operator(source, name)
-    if hasattr(domain, "across_ranks"):
+    if is_distributed(domain):
         from pdlops.operators.distributed import distributed_term_map
 
         return distributed_term_map(operator, domain, name, term_map)

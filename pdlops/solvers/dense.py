@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtrcon, dtrtrs
 
-from pdlops._arrays import Array, is_complex, like, to_host
+from pdlops._arrays import Array, is_complex, is_distributed, like, to_host
 from pdlops.functionals.elementwise import is_zero
 from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.solvers.problem import Problem
@@ -52,7 +52,7 @@ def fits(problem: Problem) -> bool:
     """Tell whether the matrices are small enough to be stored and factorized."""
     columns = real_size(problem.domain)
     rows = sum(real_size(term.map.range) for term in problem.blocks + problem.smooth)
-    whole = not hasattr(problem.domain, "across_ranks")
+    whole = not is_distributed(problem.domain)
     return whole and columns <= MOST_UNKNOWNS and columns * rows <= _MOST_ENTRIES
 
 

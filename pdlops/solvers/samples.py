@@ -6,6 +6,7 @@ import numpy as np
 
 from pdlops._arrays import (
     Array,
+    is_distributed,
     is_from,
     largest,
     like,
@@ -30,7 +31,7 @@ def without_gaps(y: Any) -> tuple[Any, Array, Array]:
     """
     unmasked = ~np.ma.getmaskarray(y) if np.ma.isMA(y) and np.ma.is_masked(y) else None
     values = odl_values(y) if is_from(y, "odl") else wrap(y)
-    if namespace(values) is np and not hasattr(values, "across_ranks"):
+    if namespace(values) is np and not is_distributed(values):
         values = np.asarray(values)
     if values.dtype.kind not in "fc" or not total(~(finite := namespace(values).isfinite(values))):
         return y if unmasked is None else values, unmasked, None
@@ -69,7 +70,7 @@ def _weights(fidelity: Functional) -> Any:
 
 
 def _spread(mask: Any, y: Array, data: Array) -> Array:
-    if is_from(mask, "pylops_mpi") and hasattr(data, "across_ranks"):
+    if is_from(mask, "pylops_mpi") and is_distributed(data):
         return like(data.layout.own(mask, "valid", "y") != 0, data, real=True)
     values = to_host(
         checks.as_array(np.ma.filled(mask, False) if np.ma.isMA(mask) else mask, "valid")
@@ -102,7 +103,7 @@ def on_samples(fidelity: Functional, y: Array, valid: Array) -> Functional:
 
 def filled(noise_std: Any, valid: Array) -> Any:
     """Return a noise level per sample with harmless values at the samples that do not count."""
-    if valid is None or noise_std is None or hasattr(valid, "across_ranks"):
+    if valid is None or noise_std is None or is_distributed(valid):
         return noise_std
     values, counted = to_host(noise_std), to_host(valid) > 0
     if values.dtype.kind not in "fiu" or not values.ndim:

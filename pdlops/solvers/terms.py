@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pdlops._arrays import Array, total
+from pdlops._arrays import Array, is_distributed, total
 from pdlops._input import checks
 from pdlops.functionals.base import Functional, Shifted, Term, fitted_center
 from pdlops.functionals.claims import verified
@@ -85,7 +85,7 @@ def bound(functional: Functional, like: Array, role: str) -> Functional:
     if isinstance(core, TGV):
         if role != "reg":
             raise TypeError(f"{role} holds TGV, which is a regularizer only; pass it in reg.")
-        if hasattr(like, "across_ranks"):
+        if is_distributed(like):
             raise TypeError("TGV does not work with pylops-mpi's operators; use TV or HuberTV.")
     elif role == "smooth":
         if functional.lipschitz is None or not functional._defines("grad"):

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, everywhere, inner
+from pdlops._arrays import Array, everywhere, inner, is_distributed
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Scaled
 from pdlops.functionals.elementwise import Elementwise, is_plain
@@ -34,7 +34,7 @@ def _suit_kernels(first: Array, *others: Array) -> bool:
     """One MPI rank's parts do too: kernels see them as plain arrays."""
     return (
         first.size >= _LARGE_ARRAY
-        and (type(first) is np.ndarray or hasattr(first, "across_ranks"))
+        and (type(first) is np.ndarray or is_distributed(first))
         and first.dtype.char in "fd"
         and first.flags.c_contiguous
         and all(

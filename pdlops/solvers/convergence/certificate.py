@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, epsilon, inner, norm
+from pdlops._arrays import Array, entries, epsilon, inner, norm, random_signs
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import relative
 from pdlops.solvers import dense
@@ -26,7 +26,6 @@ from pdlops.solvers.convergence.duality import (
 )
 from pdlops.solvers.preconditioners.choice import metric_for
 from pdlops.solvers.preconditioners.metric import Metric
-from pdlops.solvers.preconditioners.probes import signs
 from pdlops.solvers.problem import Problem
 
 # The estimate takes the solution to lie within this share of the farthest that it could.
@@ -195,13 +194,13 @@ class Certifier:
         """Return how far rounding in K x - y may have moved the gap."""
         size = norm(v * problem.y)
         if full:  # K x may be small by cancellation, which other signs undo
-            size += norm(v * problem.data.map.forward(x * signs(x, 19)))
+            size += norm(v * problem.data.map.forward(x * random_signs(x, 19)))
         return problem.rounding * size
 
     def _resolves(self, pairs: list[Pair], height: float) -> bool:
         """Tell whether rounding in K* v lets the bound reach tol. A very wide box does not."""
         own, gain = pairs[-1], self._metric.gains[0] * norm(pairs[0].v)
-        noise = signs(own.z, 17) * (self.problem.rounding * gain / math.sqrt(entries(own.z)))
+        noise = random_signs(own.z, 17) * (self.problem.rounding * gain / math.sqrt(entries(own.z)))
         if own.functional.indicator:
             return Pair(own.functional, own.z, 10 * noise).gap() <= self.tol * height
         return own.functional.dual_norm(noise) <= self.tol
@@ -278,7 +277,7 @@ def _cost_of_equality(problem: Problem, x: Array, rounding: float) -> float:
 
 def _rounding_of_objective(problem: Problem, x: Array, pairs: list[Pair], unit: float) -> float:
     """Return how much the last digits of x change the objective, or 0 if any term is above that."""
-    noise, floor = max(unit**0.85, 4 * unit) * abs(x) * signs(x, 18), 0.0
+    noise, floor = max(unit**0.85, 4 * unit) * abs(x) * random_signs(x, 18), 0.0
     maps = [*(term.map for term in problem.blocks + problem.smooth), None]
     for linear, pair in zip(maps[::-1], pairs[::-1], strict=True):
         if not pair.functional.indicator:

@@ -12,13 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from pdlops._arrays import Array, inner, is_complex, largest, namespace, norm, total
+from pdlops._arrays import Array, inner, is_complex, largest, namespace, norm, random_signs, total
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import is_plain
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.least_misfit import Search
-from pdlops.solvers.preconditioners.probes import signs
 from pdlops.solvers.problem import Problem
 
 _DOUBLE = float(np.finfo(float).eps)
@@ -53,7 +52,8 @@ def examine(problem: Problem, search: Search, duals: list[Array], steps: int) ->
         return Finding("infeasible", x)
     # Rounding leaves this much in each entry of the slope, whatever the scale of its column.
     noises = (
-        problem.adjoint([abs(each) * signs(each, seed) for each in w]) for seed in range(30, 34)
+        problem.adjoint([abs(each) * random_signs(each, seed) for each in w])
+        for seed in range(30, 34)
     )
     noise = sum(abs(each) for each in noises) / 4
     lost = abs(slope) <= 1e3 * problem.rounding * noise

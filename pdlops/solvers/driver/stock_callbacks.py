@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pylops.optimization.callback import MetricsCallback
 
-from pdlops._arrays import Array, namespace, norm, to_host
+from pdlops._arrays import Array, is_distributed, namespace, norm, to_host
 from pdlops._arrays.device import DeviceArray, wrap
 
 
@@ -26,7 +26,7 @@ class _Module:
 def fitted(callbacks: Sequence[Any] | None, y: Array) -> tuple[Sequence[Any] | None, Any]:
     """Return the callbacks to run for data like ``y``, and the solver's ``ncp``."""
     xp = namespace(y)
-    if hasattr(y, "across_ranks"):
+    if is_distributed(y):
         if any(isinstance(each, MetricsCallback) for each in callbacks or ()):
             raise TypeError(
                 "MetricsCallback cannot work on arrays that are split over MPI ranks. Write a "

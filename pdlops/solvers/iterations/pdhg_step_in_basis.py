@@ -3,13 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import is_complex, norm
+from pdlops._arrays import is_complex, norm, random_signs
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.elementwise import SquaredL2
 from pdlops.solvers.compiled import dispatch
 from pdlops.solvers.iterations.pdhg_step import Point, Step
 from pdlops.solvers.preconditioners.metric import Metric
-from pdlops.solvers.preconditioners.probes import signs
 from pdlops.solvers.preconditioners.spectral import Spectral
 from pdlops.solvers.problem import Problem
 
@@ -68,10 +67,10 @@ def _spectrum(problem: Problem, metric: Spectral) -> NDArray | None:
     if (linear.range.size, linear.range.dtype) != (linear.domain.size, linear.domain.dtype):
         return None
     # All coefficients of this probe are near 1 in size, so dividing by them loses nothing.
-    coefficients = basis.forward(signs(linear.domain, 21))
+    coefficients = basis.forward(random_signs(linear.domain, 21))
     probe = basis.back(coefficients / abs(coefficients), linear.domain)
     spectrum = basis.forward(linear.forward(probe)) / basis.forward(probe)
-    probe = signs(linear.domain, 22)
+    probe = random_signs(linear.domain, 22)
     image = basis.forward(linear.forward(probe))
     matches = norm(image - spectrum * basis.forward(probe)) <= 30 * linear.rounding * norm(image)
     return np.ascontiguousarray(spectrum) if matches else None

@@ -6,7 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlops._arrays import Array, as_shape, entries, inner, largest, like
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    entries,
+    inner,
+    is_distributed,
+    largest,
+    like,
+    random_signs,
+)
 from pdlops.functionals.base import Functional, Shifted
 from pdlops.functionals.elementwise import Elementwise, is_zero
 from pdlops.functionals.separable import SeparableSum
@@ -21,7 +30,7 @@ from pdlops.solvers.preconditioners.diagonal import Diagonal, equilibrate, squar
 from pdlops.solvers.preconditioners.exact import Exact
 from pdlops.solvers.preconditioners.low_rank import LowRank, leading_part
 from pdlops.solvers.preconditioners.metric import Metric
-from pdlops.solvers.preconditioners.probes import Probes, signs
+from pdlops.solvers.preconditioners.probes import Probes
 from pdlops.solvers.preconditioners.spectral import Fit, Spectral
 from pdlops.solvers.problem import Problem
 
@@ -145,7 +154,7 @@ class _Survey:
 
     def _best_fit(self, linear: LinearMap) -> Fit | None:
         """Return the basis in which a K* K is nearest to diagonal, if it is near in any."""
-        if hasattr(self.domain, "across_ranks"):
+        if is_distributed(self.domain):
             return None
         gradients = [each.operator for each in self.others if isinstance(each.operator, Gradient)]
         differentiated = {axis for gradient in gradients for axis in gradient.axes}
@@ -196,7 +205,7 @@ class _Survey:
 
     def around(self, data: float, *, is_bound: bool) -> Diagonal | Spectral:
         """Return the metric that suits the other terms, with a number for the fidelity's model."""
-        if not hasattr(self.domain, "across_ranks"):
+        if not is_distributed(self.domain):
             basis = Basis("DCT", self.shape)
             symbols, exact = zip(
                 *(self._symbol(each, basis) for each in self.maps[1:]), strict=True
@@ -219,7 +228,7 @@ class _Survey:
     def _equilibrated(self, rows: bool, columns: bool) -> Diagonal:
         assert self.data is not None
         steps, diagonal = equilibrate(self.data, rows=rows, columns=columns)
-        z, size = signs(self.domain, 16), 1.0
+        z, size = random_signs(self.domain, 16), 1.0
         for _ in range(4):  # a rough norm, which the iteration raises where it must
             z = z / math.sqrt(inner(z, diagonal * z))
             image = self.data.forward(z)

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from pdlops._arrays import Array, entries, inner, largest, namespace, total
+from pdlops._arrays import Array, entries, inner, largest, namespace, random_signs, total
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.norm import norm_bound
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
-from pdlops.solvers.preconditioners.probes import signs
 
 _ROUNDS, _PROBES = 3, 5
 
@@ -48,11 +47,15 @@ def equilibrate(linear: LinearMap, *, rows: bool, columns: bool) -> tuple[Array,
     for seed in range(0, 2 * _PROBES * (_ROUNDS if rows and columns else 1), 2 * _PROBES):
         seeds = range(seed + 20, seed + 20 + _PROBES * (2 - (rows and columns)))
         if columns:
-            backs = (linear.adjoint(steps**0.5 * signs(linear.range, each)) for each in seeds)
+            backs = (
+                linear.adjoint(steps**0.5 * random_signs(linear.range, each)) for each in seeds
+            )
             diagonal = _filled(sum(abs(back) ** 2 for back in backs))
             diagonal = diagonal / largest(diagonal)
         if rows:
-            images = (linear.forward(signs(linear.domain, each) / diagonal**0.5) for each in seeds)
+            images = (
+                linear.forward(random_signs(linear.domain, each) / diagonal**0.5) for each in seeds
+            )
             lengths = _filled(sum(abs(image) ** 2 for image in images))
             steps = largest(lengths) / lengths
     return steps, diagonal

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, norm
+from pdlops._arrays import Array, entries, norm, random_signs
 from pdlops.operators.linear_map import LinearMap
 from pdlops.solvers.preconditioners.diagonal import Diagonal
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
-from pdlops.solvers.preconditioners.probes import signs
 from pdlops.solvers.preconditioners.span import Span
 from pdlops.solvers.preconditioners.spectral import Spectral
 
@@ -24,7 +23,7 @@ def leading_part(linear: LinearMap, depth: float) -> tuple[list[Array], float]:
     """
     left, right, top = Span(linear.range), Span(linear.domain), 0.0
     vectors: list[Array] = []
-    v, sizes = signs(linear.domain, 15), [0.0]
+    v, sizes = random_signs(linear.domain, 15), [0.0]
     most = min(_MOST_VECTORS, int(_MOST_ENTRIES / (entries(v) + entries(linear.range))))
     depth = max(depth, linear.rounding**0.6)  # below which Woodbury's identity loses all digits
     while len(vectors) < max(most, 4):

@@ -2,27 +2,18 @@
 
 import math
 
-import numpy as np
-
-from pdlops._arrays import Array, inner, largest, like, namespace, norm, total
+from pdlops._arrays import Array, inner, largest, namespace, norm, random_signs, total
 from pdlops.operators.linear_map import LinearMap
 
 # The variance of log(a^2 + b^2) for two normal numbers, and what unequal lines must add to it.
 _CHANCE_SPREAD, _UNEVEN_SPREAD = math.pi**2 / 6, 2.5
 
 
-def signs(template: Array, seed: int) -> Array:
-    """Return seeded random signs, slightly unequal in size so that no sum cancels exactly."""
-    rng = np.random.default_rng([seed, getattr(template, "rank", 0), 1])
-    values = rng.uniform(-0.1, 0.1, template.shape)
-    return like(values + np.copysign(0.95, values), template)
-
-
 class Probes:
     """Two vectors z, with K* K z over the squared `gain`."""
 
     def __init__(self, linear: LinearMap) -> None:
-        self.inputs = [signs(linear.domain, seed) for seed in (11, 12)]
+        self.inputs = [random_signs(linear.domain, seed) for seed in (11, 12)]
         images = [linear.forward(z) for z in self.inputs]
         unit = _length(images) / _length(self.inputs) or 1.0
         backs = [linear.adjoint(image / unit) / unit for image in images]

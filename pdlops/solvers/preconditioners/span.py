@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, is_complex, namespace, norm, to_host
+from pdlops._arrays import Array, is_complex, is_distributed, namespace, norm, to_host
 
 _ROWS = 32
 
@@ -30,7 +30,7 @@ class Span:
         return (np.asarray(x) if isinstance(x, np.ndarray) else x).reshape(-1)
 
     def _summed(self, values: NDArray) -> NDArray:
-        ranked = hasattr(self.template, "across_ranks")
+        ranked = is_distributed(self.template)
         return self.template.across_ranks(values, "sum") if ranked else values
 
     def append(self, x: Array) -> None:

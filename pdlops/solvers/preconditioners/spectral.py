@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from pdlops._arrays import Array, inner, largest, moved, to_host
+from pdlops._arrays import Array, inner, largest, moved, random_signs, to_host
 from pdlops.operators.endmember import Endmember
 from pdlops.operators.linear_map import LinearMap
 from pdlops.solvers.preconditioners.bases import Basis
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
-from pdlops.solvers.preconditioners.probes import Probes, signs
+from pdlops.solvers.preconditioners.probes import Probes
 
 _SHORT_AXIS, _LONG_AXIS = 16, 1024
 
@@ -106,7 +106,7 @@ def refined(model: Fit, linear: LinearMap, floor: Array) -> NDArray:
     root = np.sqrt((model.symbol + floor) / top + math.sqrt(linear.rounding))
     squares: Array = 0.0
     for seed in (13, 14):
-        z = signs(np.empty(basis.shape, linear.domain.dtype), seed)
+        z = random_signs(np.empty(basis.shape, linear.domain.dtype), seed)
         z = basis.forward(basis.back(z / root, linear.domain)) if basis.kind == "FFT" else z / root
         x = basis.back(z, linear.domain).astype(linear.domain.dtype)
         image = to_host(linear.adjoint(linear.forward(moved(x, linear.domain)) / top))
