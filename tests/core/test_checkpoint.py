@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -8,20 +9,22 @@ from pathlib import Path
 import numpy as np
 import pylops
 import pytest
-from oracle import DIMS, distance, noisy_problem
+from oracle import DIMS, distance
 from pylops.optimization.callback import Callbacks
 
 import pdlops
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
 
-A, Y, DELTA = noisy_problem(14)
-TALL, Z, _ = noisy_problem(40)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+# Files before version 3 hold a hash of the data, whose last digits would depend on the BLAS.
+with np.load(FIXTURES / "inputs_of_checkpoints.npz") as stored:
+    A, Y, DELTA = stored["A"], stored["Y"], float(stored["DELTA"])
+    TALL, Z, COUNTS = stored["TALL"], stored["Z"], stored["COUNTS"]
+    SMOOTH, SMOOTHED = stored["SMOOTH"], stored["SMOOTHED"]
 OPAQUE = 1 * pylops.MatrixMult(A)
 BOXED = pdlops.TV(DIMS) + pdlops.Box(0, 1)
-SMOOTH = np.exp(-((np.linspace(0, 1, 20)[:, None] - np.linspace(0, 1, 24)) ** 2))
 IGNORING = pdlops.L2Ball(DELTA, weights=np.arange(14) > 0)
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 RUNS = {
     "dense": lambda **k: pdlops.condat_vu(A, Y, pdlops.L1(), delta=DELTA, **k),
@@ -39,7 +42,7 @@ RUNS = {
     "shrinkage": lambda **k: pdlops.solve(OPAQUE, Y, pdlops.L1(), delta=DELTA, **k),
     "krylov": lambda **k: pdlops.solve(OPAQUE, Y, pdlops.SquaredGradient(24), delta=DELTA, **k),
     "interior_point": lambda **k: pdlops.solve(
-        SMOOTH, SMOOTH @ Y[:1].repeat(24), pdlops.L1() + pdlops.Box(-9, 9), delta=0.1, **k
+        SMOOTH, SMOOTHED, pdlops.L1() + pdlops.Box(-9, 9), delta=0.1, **k
     ),
     "zero_weight": lambda **k: pdlops.solve(A, Y, BOXED, fidelity=IGNORING, **k),
     "zero_weight_fixed": lambda **k: pdlops.condat_vu(
@@ -47,7 +50,7 @@ RUNS = {
     ),
     "counts": lambda **k: pdlops.solve(
         abs(A),
-        np.round(abs(A).sum(axis=1) + 4 * Y**2),
+        COUNTS,
         pdlops.SquaredL2() + pdlops.Box(0),
         fidelity=pdlops.KLBall(),
         **k,
@@ -161,6 +164,59 @@ def test_another_problem_is_refused(saved, change, part):
     refused(saved, f"another problem: its .*{part}", **change)
 
 
+def rounded(values, units=8):
+    """Return the values as another machine might compute them."""
+    error = np.random.default_rng(0).uniform(-units, units, np.shape(values))
+    typical = np.sqrt(np.mean(abs(values) ** 2))
+    return (values + error * np.finfo(values.dtype).eps * typical).astype(values.dtype)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize(("data", "operator"), [("f8", "f8"), ("f4", "f4"), ("f4", "f8")])
+def test_data_and_delta_may_differ_by_rounding(data, operator, unit, tmp_path):
+    def run(y, **options):
+        delta = float(np.linalg.norm(y)) / 100
+        options.update(delta=delta, stop=pdlops.Discrepancy(delta), checkpoint=tmp_path / "run")
+        return pdlops.condat_vu(A.astype(operator), y, pdlops.L1(), **options)
+
+    y = (unit * Y).astype(data)
+    first = run(y, niter=3)
+    resumed = run(rounded(y), niter=0)
+    assert resumed.niter == 3
+    np.testing.assert_array_equal(resumed.x, first.x)
+
+
+@pytest.mark.parametrize(("dtype", "change"), [("f8", 1e-9), ("f4", 1e-4), ("c8", 1e-4j)])
+def test_one_sample_of_large_data_is_noticed(dtype, change, tmp_path):
+    y = np.random.default_rng(0).random((400, 500)).astype(dtype)
+    y[7, 7] = 1000  # a hot pixel must not hide a change elsewhere
+    problem = {"Op": pylops.Identity(y.shape, dtype=dtype), "reg": pdlops.L1(), "delta": 1.0}
+    path = tmp_path / "run.npz"
+    pdlops.condat_vu(y=y, niter=1, checkpoint=path, **problem)
+    y = rounded(y)
+    assert pdlops.condat_vu(y=y, niter=0, checkpoint=path, **problem).niter == 1
+    y.flat[123456] += change
+    refused(path, r"in 1 of 200000 samples; y.flat\[123456\] was", y=y, **problem)
+
+
+def test_one_count_in_a_million_is_noticed(tmp_path):
+    y, path = 1e6 + COUNTS, tmp_path / "run.npz"
+    pdlops.condat_vu(A, y, BOXED, delta=DELTA, niter=1, checkpoint=path)
+    refused(path, "in 1 of 14 samples", y=y + (np.arange(14) == 3))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [(0.5, 0.1), (0.5, None), (None, 0.5), (0.5, np.full(40, 0.1))]
+)
+def test_a_tuned_run_with_another_noise_level_is_refused(first, second, tmp_path):
+    path = tmp_path / "run.npz"
+    problem = {"Op": TALL, "y": Z, "reg": pdlops.SquaredL2(), "delta": "tuned"}
+    fresh = pdlops.solve(**problem, noise_std=first, checkpoint=path)
+    again = pdlops.solve(**problem, noise_std=first, checkpoint=path)
+    assert again.delta == fresh.delta and again.nmatvec < fresh.nmatvec
+    refused(path, "another problem: its delta", run=pdlops.solve, noise_std=second, **problem)
+
+
 def rewrite(path, edit):
     entries = dict(np.load(path))
     header = json.loads(entries["header"].tobytes())
@@ -183,6 +239,7 @@ def flip_a_byte(path):
         lambda path: np.savez(path, x=np.ones(3)),
         lambda path: np.savez(path, header=np.array([{}])),
         lambda path: rewrite(path, lambda header, entries: entries.pop("array1")),
+        lambda path: rewrite(path, lambda header, entries: entries.pop("y")),
         lambda path: rewrite(path, lambda header, entries: entries.update(array0=np.ones(3))),
         lambda path: rewrite(path, lambda header, entries: header.update(method="other")),
         flip_a_byte,
@@ -194,8 +251,8 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_later_version_is_refused(saved):
-    rewrite(saved, lambda header, entries: header.update(version=3))
-    refused(saved, "version 3.*Upgrade")
+    rewrite(saved, lambda header, entries: header.update(version=4))
+    refused(saved, "version 4.*Upgrade")
 
 
 def test_an_unusable_path_is_refused_before_the_run(tmp_path):
@@ -211,3 +268,19 @@ def test_files_of_every_version_still_open(version, name, tmp_path):
     path = shutil.copy(FIXTURES / f"checkpoint_{version}_{name}.npz", tmp_path)
     assert RUNS[name](checkpoint=path, niter=0).niter == 2
     assert distance(RUNS[name](checkpoint=path).x, RUNS[name]().x) < 1e-4
+
+
+def test_a_stored_file_resumes_with_rounded_data(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v3_restarted.npz", tmp_path)
+    r = pdlops.solve(rounded(A), rounded(Y), BOXED, delta=DELTA, checkpoint=path)
+    assert r.converged and distance(r.x, RUNS["restarted"]().x) < 1e-4
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_with_only_a_hash_says_how_to_go_on(version, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint_v{version}_restarted.npz", tmp_path)
+    with pytest.raises(ValueError, match="Rounding may be the cause") as refusal:
+        pdlops.solve(A, rounded(Y), BOXED, delta=DELTA, checkpoint=path)
+    x0 = eval(re.search(r"x0=(.*\])", str(refusal.value))[1])
+    stored = pdlops.RestartedPDHG(A).setup(Y, BOXED, delta=DELTA, checkpoint=path)
+    np.testing.assert_array_equal(x0, stored)

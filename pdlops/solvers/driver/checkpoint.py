@@ -3,13 +3,16 @@
 A checkpoint is a NumPy .npz archive without pickles. Its entry "header" is JSON text with the keys
 "format", "version", "problem" (a digest of each part of the problem), "method" (the iteration that
 was running), "choice" (how delta was found) and "state", in which {"array": name, ...} stands for
-another entry. Preconditioners are seeded, so they are built again instead of being stored.
+another entry. The entry "y" holds the data. Preconditioners are seeded, so they are built again
+instead of being stored.
 
-Version 1 has no "choice", and another state for the methods of `solve`. Of that only the iterates
-and residuals are taken, since its certificate cannot be relied on.
+Versions 1 and 2 have no "y", but its SHA-256 at the end of the digest of the data. Version 1 has no
+"choice", and another state for the methods of `solve`. Of that only the iterates and residuals are
+taken, since its certificate cannot be relied on.
 """
 
 import copy
+import hashlib
 import json
 import os
 import time
@@ -24,13 +27,14 @@ from pdlops._arrays import namespace, to_host
 from pdlops._input import checks
 from pdlops._runtime.atomic import atomic_path
 from pdlops.functionals.poisson import KLBall
-from pdlops.solvers.driver.fingerprint import agree, identify
+from pdlops.solvers.driver.fingerprint import Rounding, identify
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.noise.choice import Choice
+from pdlops.solvers.problem import Problem
 
-_FORMAT, _VERSION = "pdlops checkpoint", 2
+_FORMAT, _VERSION = "pdlops checkpoint", 3
 _CERTIFIED_IN_VERSION_1 = ("restarted_pdhg", "l1_active_set", "l1_shrinkage")
 _UNREADABLE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "The file is unchanged; delete it or choose another path to start afresh."
@@ -65,7 +69,7 @@ class Checkpoint:
                 "A distributed run cannot be checkpointed; leave checkpoint out. To split a long "
                 "run, save r.x and r.v and go on from x0= and v0=."
             )
-        self._identity = identify(iteration, stop)
+        self._identity, self._y = identify(iteration, stop), iteration.problem.y
         level = choice.noise_std if isinstance(choice.noise_std, float) else None
         self._choice = {"method": choice.method, "noise_std": level}
         self._saved_at = time.monotonic()
@@ -84,6 +88,7 @@ class Checkpoint:
             "state": _encode([iteration, watcher], found),
         }
         arrays: dict[str, Any] = {name: to_host(array) for name, array in found.values()}
+        arrays["y"] = to_host(self._y)
         with atomic_path(self.path) as draft, draft.open("wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         self._saved_at = time.monotonic()
@@ -96,14 +101,8 @@ class Checkpoint:
         old = header["version"] == 1 and header["method"] in _CERTIFIED_IN_VERSION_1
         migrates = old and isinstance(iteration, CertifiedIteration)
         waived = _changed_since_version_1(iteration, header) if header["version"] == 1 else set()
-        for part, mine in self._identity.items():
-            if part in waived or (migrates and part in ("solver", "step size or geometry")):
-                continue
-            if not agree(mine, header["problem"].get(part), iteration.problem.rounding):
-                raise ValueError(
-                    f"The checkpoint {self.path} is of another problem: its {part} differs. "
-                    + _REMEDY
-                )
+        excused = {"solver", "step size or geometry"} if migrates else set()
+        self._check_identity(header, arrays, iteration.problem, waived | excused)
         xp = namespace(iteration.x)
         try:
             if migrates and isinstance(iteration, CertifiedIteration):
@@ -121,6 +120,52 @@ class Checkpoint:
         except (KeyError, TypeError, AttributeError, NotImplementedError) as error:
             raise _damaged(self.path, f"its state does not fit the method ({error!r})") from error
         return iteration
+
+    def _check_identity(
+        self, header: dict[str, Any], arrays: dict[str, Any], problem: Problem, waived: set[str]
+    ) -> None:
+        y, stored = to_host(self._y), dict(header["problem"])
+        stored["data"] = stored.get("data", [])[:2]
+        rounding = Rounding.of(problem, y)
+        for part, mine in self._identity.items():
+            if part in waived:
+                continue
+            theirs = stored.get(part)
+            if part == "delta or fidelity" and theirs and not rounding.agree(mine[0], theirs[0]):
+                raise self._foreign(f"its {part} has the radius {theirs[0]}, not {mine[0]}")
+            if not rounding.agree(mine, theirs):
+                raise self._foreign(f"its {part} differs")
+            if part == "data" and header["version"] >= 3:
+                self._check_samples(y, arrays.get("y"), rounding)
+            elif part == "data":
+                self._check_hash(y, header, problem)
+
+    def _check_samples(self, y: np.ndarray, stored: np.ndarray | None, rounding: Rounding) -> None:
+        if stored is None or stored.shape != y.shape or stored.dtype.name != y.dtype.name:
+            raise _damaged(self.path, "its entry 'y' is missing or has the wrong type or shape")
+        differing = rounding.differing_samples(y, stored)
+        if differing.size:
+            first = differing[0]
+            raise self._foreign(
+                f"its data differs in {differing.size} of {y.size} samples; y.flat[{first}] was "
+                f"{stored.flat[first]!s} and is {y.flat[first]!s}"
+            )
+
+    def _check_hash(self, y: np.ndarray, header: dict[str, Any], problem: Problem) -> None:
+        if header["problem"]["data"][2:] == [hashlib.sha256(y.tobytes()).hexdigest()]:
+            return
+        start = f"np.load({str(self.path)!r})[{header['state'][0]['object']['x']['array']!r}]"
+        if problem.hidden(problem.domain) is not None:
+            start += f"[:{problem.shown(problem.domain).size}]"
+        raise self._foreign(
+            f"its data differs. Rounding may be the cause: a file of version {header['version']} "
+            "holds only a hash of y, which changes with the last digit, as when y is computed "
+            "again on another machine. To go on from the stored x, pass another path as "
+            f"checkpoint, and x0={start}"
+        )
+
+    def _foreign(self, cause: str) -> ValueError:
+        return ValueError(f"The checkpoint {self.path} is of another problem: {cause}. {_REMEDY}")
 
 
 def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:

@@ -80,7 +80,7 @@ def choose_delta(
 
     fitter = Fitter(problem, precondition, should_stop)
     method = "fit" if delta == "auto" else "gcv" if spread is None else "sure"
-    if resumed is not None and _made_by(resumed, delta):
+    if resumed is not None and _made_by(resumed, delta) and _same_level(resumed, spread):
         known = resumed["noise_std"] if spread is None else spread
         if resumed["method"] is None:
             known = resumed["delta"] / root
@@ -96,6 +96,16 @@ def _made_by(resumed: dict[str, Any], word: str) -> bool:
     if not isinstance(resumed["delta"], int | float):
         return False
     return word == "auto" if resumed["method"] is None else resumed["method"] in _METHODS[word]
+
+
+def _same_level(resumed: dict[str, Any], spread: float | Array | None) -> bool:
+    """Tell whether a checkpoint's search was told this noise level, or like this one none."""
+    if resumed["method"] != "sure":
+        return spread is None
+    if isinstance(spread, float):
+        return math.isclose(spread, resumed["noise_std"] or 0.0, rel_tol=1e-6)
+    # An array of levels is in the fidelity's weights, which the checkpoint compares.
+    return spread is not None and resumed["noise_std"] is None
 
 
 def _searched(fitter: Fitter, method: str, spread: float | Array | None) -> Choice:
