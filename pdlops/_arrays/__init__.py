@@ -65,6 +65,14 @@ def new_zeros(template: Array, shape: int | tuple[int, ...], dtype: Any = None) 
     return namespace(template).zeros(shape, type_of(template) if dtype is None else dtype)
 
 
+def padded(x: Array, axis: int, before: int, after: int) -> Array:
+    """Return x with zeros added at the ends of one axis."""
+    first, last = (
+        new_zeros(x, (*x.shape[:axis], count, *x.shape[axis + 1 :])) for count in (before, after)
+    )
+    return namespace(x).concat([first, x, last], axis=axis)
+
+
 def is_distributed(x: Array) -> bool:
     """Tell whether x is this rank's part, or its copy, of an array of several MPI ranks."""
     return isinstance(x, LocalArray)
@@ -72,7 +80,7 @@ def is_distributed(x: Array) -> bool:
 
 def how_many(mask: Array) -> int:
     """Return the number of true entries."""
-    return round(total(mask))
+    return round(everywhere(mask, namespace(mask).count_nonzero(mask), "sum"))
 
 
 def moved(values: Array, template: Array) -> Array:

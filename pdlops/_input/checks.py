@@ -8,6 +8,7 @@ import numpy as np
 
 from pdlops._arrays import (
     Array,
+    how_many,
     is_complex,
     is_distributed,
     is_from,
@@ -15,7 +16,10 @@ from pdlops._arrays import (
     like,
     namespace,
     odl_values,
-    total,
+    real_part,
+    reshaped,
+    size_of,
+    type_of,
     whole_shape,
 )
 from pdlops._arrays.device import is_foreign, to_host, unwrap, wrap
@@ -88,9 +92,9 @@ def finite(value: Any, name: str) -> Array:
     """Return an array in its own library, if it holds finite numbers."""
     keeps_type = is_distributed(value) or namespace(value) is not np
     array = value if keeps_type else np.asarray(value)
-    if array.dtype.kind not in "biufc":
+    if type_of(array).kind not in "biufc":
         raise TypeError(f"{name} must hold numbers; got {type(value).__name__} of {array.dtype}.")
-    bad = round(total(~namespace(array).isfinite(array)))
+    bad = how_many(~namespace(array).isfinite(array))
     if bad:
         raise ValueError(
             f"{name} holds {bad} NaN or infinite value(s); replace them or leave them out."
@@ -100,7 +104,7 @@ def finite(value: Any, name: str) -> Array:
 
 def squarable(size: float, template: Array, name: str) -> None:
     """Refuse entries of a size whose squares leave the type, so that every norm would be wrong."""
-    limits = np.finfo(template.dtype)
+    limits = np.finfo(type_of(template))
     least, most = 1e4 * math.sqrt(limits.tiny), 1e-4 * math.sqrt(limits.max)
     if size and not least <= size <= most:
         wider = ", or pass Op and y in double precision" if limits.bits < 64 else ""
@@ -130,12 +134,13 @@ def on_host(template: Array, owner: str) -> None:
 def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:
     """Reshape a flat or shaped array; another layout of the same size is likely a transpose."""
     given, wanted = ([size for size in each if size != 1] for each in (array.shape, shape))
-    if array.size != math.prod(shape) or (min(len(given), len(wanted)) > 1 and given != wanted):
+    if size_of(array) != math.prod(shape) or (min(len(given), len(wanted)) > 1 and given != wanted):
         raise ValueError(
-            f"{name} has shape {array.shape} ({array.size} values) but {owner} has shape {shape} "
-            f"({math.prod(shape)} values). Pass it in that shape or flat, or check the operator."
+            f"{name} has shape {array.shape} ({size_of(array)} values) but {owner} has shape "
+            f"{shape} ({math.prod(shape)} values). Pass it in that shape or flat, or check the "
+            "operator."
         )
-    return array.reshape(shape)
+    return reshaped(array, shape)
 
 
 def start(value: Any, template: Array, name: str, owner: str) -> Array:
@@ -144,11 +149,11 @@ def start(value: Any, template: Array, name: str, owner: str) -> Array:
         value = template.layout.own(value, name, owner)
     array = shaped(as_array(value, name), template.shape, name, owner)
     if is_complex(array) and not is_complex(template):
-        if total(array.imag != 0):
+        if how_many(namespace(array).imag(array) != 0):
             raise ValueError(
                 f"{name} is complex but {owner} is real. Pass {name}.real, or make y complex."
             )
-        array = array.real
+        array = real_part(array)
     return like(array, template)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from pdlops._arrays import Array, as_shape, declared_type, is_from, namespace
+from pdlops._arrays import Array, as_shape, cast, declared_type, is_from, namespace, type_of
 from pdlops._arrays.device import is_foreign, unwrap, wrap
 from pdlops._input import checks
 from pdlops.operators.matrix_free import MatrixFree
@@ -109,9 +109,9 @@ def _device_matrix(source: Any, name: str) -> MatrixFree:
             matrix, transposed = matrix.to_sparse_csr(), matrix.t().conj().to_sparse_csr()
     else:
         dense = wrap(source)
-        dense = dense if dense.dtype.kind in "fc" else dense.astype(float)
+        dense = dense if type_of(dense).kind in "fc" else cast(dense, float)
         entries = matrix = unwrap(dense)
-        transposed = unwrap(dense.T.conj())
+        transposed = unwrap(namespace(dense).conj(dense.T))
     checks.finite(wrap(entries), name)
     forward, adjoint = partial(matmul, matrix), partial(matmul, transposed)
     return MatrixFree(forward, adjoint, source.shape[1], like=entries)

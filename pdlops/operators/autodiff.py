@@ -7,7 +7,7 @@ from typing import Any
 
 from array_api_compat import is_jax_array, is_torch_array
 
-from pdlops._arrays import Array, epsilon, norm, random_like
+from pdlops._arrays import Array, copied, epsilon, norm, random_like
 from pdlops._arrays.boundary import explained
 from pdlops._arrays.device import unwrap, wrap
 from pdlops.operators.linear_map import Product
@@ -27,13 +27,13 @@ def check(forward: Product, zeros: Array) -> None:
             "adjoint is None, and can be derived only for PyTorch and JAX. Pass the adjoint, or "
             "as like= one tensor of the kind that forward takes."
         )
-    if norm(forward(zeros.copy())) != 0:
+    if norm(forward(copied(zeros))) != 0:
         raise ValueError(
             "forward is not linear: it does not take zero to zero. Leave out its bias or offset, "
             "and subtract that from y."
         )
     u, v = random_like(zeros, seed=1), random_like(zeros, seed=2)
-    first, second = forward(u.copy()).copy(), forward(v.copy()).copy()
+    first, second = copied(forward(copied(u))), copied(forward(copied(v)))
     # A large and a small multiple reach a clamp or a threshold that ordinary values miss.
     for a, b in ((0.6, -0.8), (-1e4, 0.0), (0.0, 1e-4)):
         expected = a * first + b * second

@@ -7,7 +7,7 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from pdlops._arrays import Array, as_shape, namespace
+from pdlops._arrays import Array, as_shape, copied, namespace, new_zeros, reshaped
 from pdlops._input.protocols import OperatorLike
 from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.linear_map import LinearMap
@@ -35,12 +35,12 @@ def _each_column(one: LinearMap, count: int) -> LinearMap:
 
     def repeated(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def apply(flat: Array) -> Array:
-            table = flat.reshape(-1, count)
-            return xp.stack([product(table[:, k].copy()) for k in range(count)], axis=-1)
+            table = reshaped(flat, (-1, count))
+            return xp.stack([product(copied(table[:, k])) for k in range(count)], axis=-1)
 
         return apply
 
-    domain, data = (xp.zeros((*each.shape, count), each.dtype) for each in (one.domain, one.range))
+    domain, data = (new_zeros(each, (*each.shape, count)) for each in (one.domain, one.range))
     products = repeated(one.forward), repeated(one.adjoint)
     return LinearMap(
         *products, domain, data, one.rounding, (one.operator, count), trusted=one.trusted

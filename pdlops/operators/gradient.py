@@ -7,7 +7,7 @@ import pylops
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike, NDArray
 
-from pdlops._arrays import Array, is_complex, namespace
+from pdlops._arrays import Array, is_complex, namespace, padded, reshaped
 from pdlops._input import checks
 
 
@@ -117,25 +117,21 @@ def sliced_adjoint(gradient: Gradient, y: NDArray) -> NDArray:
 
 def functional_forward(gradient: Gradient, x: Array) -> Array:
     """Apply a gradient without assigning to an array, which JAX would do by copying it."""
-    xp, x = namespace(x), x.reshape(gradient.dims)
+    xp, x = namespace(x), reshaped(x, gradient.dims)
     pairs = zip(gradient.axes, gradient.spacing, strict=True)
-    return xp.stack([_padded(_over(xp.diff(x, axis=a), step), a, (0, 1)) for a, step in pairs])
+    return xp.stack([padded(_over(xp.diff(x, axis=a), step), a, 0, 1) for a, step in pairs])
 
 
 def functional_adjoint(gradient: Gradient, y: Array) -> Array:
     """Apply the adjoint of `functional_forward`."""
-    xp, y, result = namespace(y), y.reshape(gradient.dimsd), 0
+    xp, y, result = namespace(y), reshaped(y, gradient.dimsd), 0
     for index, axis in enumerate(gradient.axes):
-        inside = y[(index, *[slice(None)] * axis, slice(-1))]
+        inside = y[(index, *[slice(None)] * axis, slice(-1), ...)]
         result = result - xp.diff(
-            _padded(_over(inside, gradient.spacing[index]), axis, (1, 1)), axis=axis
+            padded(_over(inside, gradient.spacing[index]), axis, 1, 1), axis=axis
         )
     return result
 
 
 def _over(x: Array, step: float) -> Array:
     return x if step == 1 else x / step
-
-
-def _padded(x: Array, axis: int, widths: tuple[int, int]) -> Array:
-    return namespace(x).pad(x, [widths if each == axis else (0, 0) for each in range(x.ndim)])

@@ -8,10 +8,17 @@ import numpy as np
 
 from pdlops._arrays import (
     Array,
+    cast,
+    copied,
     epsilon,
+    flattened,
+    how_many,
     is_complex,
+    namespace,
     random_like,
-    total,
+    real_part,
+    reshaped,
+    type_of,
 )
 from pdlops._input import checks
 
@@ -48,19 +55,19 @@ class LinearMap:
 
     def forward(self, x: Array) -> Array:
         self.products += 1
-        return self._own(self.matvec(x.reshape(-1)), self.range)
+        return self._own(self.matvec(flattened(x)), self.range)
 
     def adjoint(self, v: Array) -> Array:
         self.products += 1
-        return self._own(self.rmatvec(v.reshape(-1)), self.domain)
+        return self._own(self.rmatvec(flattened(v)), self.domain)
 
     def _own(self, result: Array, template: Array) -> Array:
         if result.dtype != template.dtype:
-            result = (result if is_complex(template) else result.real).astype(template.dtype)
+            result = cast(result if is_complex(template) else real_part(result), type_of(template))
         elif not self.trusted:
             # Operators return views of their input, or one buffer that the next call overwrites.
-            result = result.copy()
-        return result.reshape(template.shape)
+            result = copied(result)
+        return reshaped(result, template.shape)
 
 
 def _weightless(zeros: Array) -> Array:
@@ -74,22 +81,22 @@ def identity_map(domain: Array) -> LinearMap:
     """Return the identity on arrays like ``domain``."""
 
     def copy(x: Array) -> Array:
-        return x.copy()
+        return copied(x)
 
     return LinearMap(copy, copy, domain, domain, epsilon(domain), known_norm=1.0, trusted=True)
 
 
 def by_parts(product: Product, z: Array) -> Array:
     """Apply a real operator to a complex array."""
-    imaginary = 1j * product(z.imag.copy())
-    return product(z.real.copy()) + imaginary
+    imaginary = 1j * product(copied(namespace(z).imag(z)))
+    return product(copied(real_part(z))) + imaginary
 
 
 def checked_product(product: Product, template: Array, name: str) -> Array:
     """Apply a product to noise, refusing one that is not finite or overwrites its input."""
-    noise = random_like(template, seed=0).reshape(-1)
-    argument = noise.copy()
+    noise = flattened(random_like(template, seed=0))
+    argument = copied(noise)
     result = checks.finite(product(argument), f"The result of {name}")
-    if total(argument != noise):
+    if how_many(argument != noise):
         raise ValueError(f"A product with {name} overwrites its input; make it work on a copy.")
     return result

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pylops
@@ -10,20 +9,27 @@ import pylops
 from pdlops._arrays import (
     Array,
     as_shape,
+    cast,
+    copied,
     declared_type,
     epsilon,
     is_complex,
     is_distributed,
     is_from,
+    moved,
     namespace,
+    new_zeros,
+    real_part,
+    type_of,
 )
-from pdlops._arrays.device import DeviceArray, Namespace, is_foreign, wrap
+from pdlops._arrays.device import DeviceArray, is_foreign, wrap
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, OperatorLike
 from pdlops.operators import gradient
 from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.linear_map import LinearMap, Product
 from pdlops.operators.products import probe, products
+from pdlops.operators.relocation import matrix_products
 from pdlops.operators.structure import is_stock, parts
 
 
@@ -41,22 +47,19 @@ def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> A
     return checks.as_array(y, "y")
 
 
-def _home(operator: pylops.LinearOperator) -> Any:
-    """Return the namespace of the arrays that an operator holds or asks for, unless NumPy's."""
+def _home(operator: pylops.LinearOperator) -> Array:
+    """Return an array of the library and device that an operator holds or asks for."""
     for part in parts(operator):
         for name in ("_domain", "A", "diag", "h"):
             held = getattr(part, name, None)
-            if (
-                xp := namespace(
-                    wrap(getattr(held, "data", None) if is_from(held, "cupyx") else held)
-                )
-            ) is not np:
-                return xp
-    return None
+            held = wrap(getattr(held, "data", None) if is_from(held, "cupyx") else held)
+            if namespace(held) is not np:
+                return held
+    return np.zeros(0)
 
 
 def _works_on_tensors(operator: pylops.LinearOperator) -> bool:
-    if isinstance(_home(operator), Namespace):
+    if type(_home(operator)) is DeviceArray:
         return True
     if all(is_stock(part) for part in parts(operator)) or is_from(operator, "pylops_mpi"):
         return False
@@ -67,7 +70,7 @@ def _works_on_tensors(operator: pylops.LinearOperator) -> bool:
 
 
 def _of_real_part(product: Product, v: Array) -> Array:
-    return product(v.real.copy())
+    return product(copied(real_part(v)))
 
 
 def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = False) -> LinearMap:
@@ -83,9 +86,9 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         return distributed_data_map(operator, y, real_unknown)
     matrix = stored_matrix(operator)
     if y is None:
-        xp, dtype = _home(operator) or np, np.dtype(operator.dtype)
+        home, dtype = _home(operator), declared_type(operator)
     else:
-        xp, dtype = namespace(y), np.dtype(y.dtype)
+        home, dtype = y, type_of(y)
     if dtype.kind not in "fc":
         dtype = np.result_type(np.float32, np.zeros(0, operator.dtype).real)
     dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
@@ -94,18 +97,18 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
     if matrix is not None:
         dtype = np.result_type(np.float32, dtype, matrix.dtype)
         unknown = np.finfo(dtype).dtype if real_unknown else dtype
-        return _matrix_map(operator, xp.zeros(dims, unknown), xp.zeros(dimsd, dtype))
+        return _matrix_map(operator, new_zeros(home, dims, unknown), new_zeros(home, dimsd, dtype))
 
     dtype = np.result_type(dtype, np.float32)
-    matvec, rmatvec = products(operator, xp.zeros(1, dtype), "Op")
+    matvec, rmatvec = products(operator, new_zeros(home, 1, dtype), "Op")
     if is_complex(operator):
         dtype = np.result_type(dtype, np.complex64)
-    back = probe(rmatvec, xp.zeros(dimsd, dtype), dims, "the operator's rmatvec")
+    back = probe(rmatvec, new_zeros(home, dimsd, dtype), dims, "the operator's rmatvec")
     image = probe(matvec, back, dimsd, "the operator's matvec")
-    precision = np.result_type(np.float32, *(np.finfo(t).dtype for t in (dtype, back.dtype)))
+    precision = np.result_type(np.float32, *(np.finfo(t).dtype for t in (dtype, type_of(back))))
     complex_data = is_complex(image) or (y is not None and is_complex(y))
-    domain = xp.zeros(dims, _typed(precision, is_complex(back) and not real_unknown))
-    data = xp.zeros(dimsd, _typed(precision, complex_data))
+    domain = new_zeros(home, dims, _typed(precision, is_complex(back) and not real_unknown))
+    data = new_zeros(home, dimsd, _typed(precision, complex_data))
     rounding = max(epsilon(data), epsilon(back), epsilon(image), _declared_rounding(operator))
     if complex_data and not is_complex(image):
         rmatvec = partial(_of_real_part, rmatvec)
@@ -130,7 +133,7 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
             partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),
             partial(gradient.sliced_adjoint if xp is np else gradient.functional_adjoint, operator),
             domain,
-            xp.zeros(dimsd, domain.dtype),
+            new_zeros(domain, dimsd),
             epsilon(domain),
             operator,
             known_norm=gradient.exact_norm(operator),
@@ -138,22 +141,23 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
         )
     matvec, rmatvec = products(operator, domain, name)
     image = probe(matvec, domain, dimsd, name)
-    result = xp.zeros(dimsd, _typed(np.finfo(domain.dtype).dtype, is_complex(image)))
+    result = new_zeros(domain, dimsd, _typed(np.finfo(type_of(domain)).dtype, is_complex(image)))
     rounding = max(epsilon(domain), epsilon(image), _declared_rounding(operator))
     return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
 
 
 def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> LinearMap:
-    matrix = operator.A
-    if namespace(data) is not np or matrix.dtype != data.dtype:
-        matrix = namespace(data).asarray(matrix, dtype=data.dtype)
+    if namespace(data) is not np:
+        matvec, rmatvec = matrix_products(cast(moved(operator.A, data), type_of(data)))
+        return LinearMap(matvec, rmatvec, domain, data, epsilon(data), operator, trusted=True)
+    matrix = cast(operator.A, data.dtype)
     transposed = matrix.T
 
     def conjugated(v: Array) -> Array:
         return transposed.dot(v.conj()).conj()
 
     rmatvec = conjugated if is_complex(matrix) else transposed.dot
-    stored = matrix if namespace(data) is np and domain.ndim == data.ndim == 1 else None
+    stored = matrix if domain.ndim == data.ndim == 1 else None
     return LinearMap(
         matrix.dot, rmatvec, domain, data, epsilon(data), operator, stored, trusted=True
     )

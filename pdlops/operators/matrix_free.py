@@ -8,7 +8,20 @@ import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from pdlops._arrays import Array, is_complex, like, moved, namespace
+from pdlops._arrays import (
+    Array,
+    cast,
+    copied,
+    flattened,
+    is_complex,
+    like,
+    moved,
+    namespace,
+    new_zeros,
+    real_part,
+    reshaped,
+    type_of,
+)
 from pdlops._arrays.boundary import explained
 from pdlops._arrays.device import unwrap, wrap
 from pdlops._input import checks
@@ -71,7 +84,7 @@ class MatrixFree(pylops.LinearOperator):
             autodiff.check(partial(self._apply, forward), self._domain)
             self._derived()
         super().__init__(
-            dtype=np.result_type(self._domain.dtype, self._range.dtype),
+            dtype=np.result_type(type_of(self._domain), type_of(self._range)),
             dims=dims,
             dimsd=self._range.shape or (1,),
             name="F",
@@ -87,16 +100,16 @@ class MatrixFree(pylops.LinearOperator):
     def _product(self, function: Product, source: Array, x: Array) -> Array:
         """Apply one of the functions to x, as an array like ``source``, and return one like x."""
         if not self._converts:
-            return function(x.reshape(source.shape))
-        argument = moved(x, source).reshape(source.shape)
+            return function(reshaped(x, source.shape))
+        argument = reshaped(moved(x, source), source.shape)
         if is_complex(argument) and not is_complex(source):
             if not is_complex(self):
                 return moved(by_parts(partial(self._product, function, source), argument), x)
-            argument = argument.real
-        return moved(self._apply(function, argument.astype(source.dtype, copy=False)), x)
+            argument = real_part(argument)
+        return moved(self._apply(function, cast(argument, type_of(source))), x)
 
     def _matvec(self, x: Array) -> Array:
-        return moved(wrap(self._product(self._forward, self._domain, x)).reshape(-1), x)
+        return moved(flattened(wrap(self._product(self._forward, self._domain, x))), x)
 
     def _rmatvec(self, y: Array) -> Array:
         return self._adjoint_with(self._backward or self._derived(), y)
@@ -104,7 +117,7 @@ class MatrixFree(pylops.LinearOperator):
     def _adjoint_with(self, function: Product, y: Array) -> Array:
         result = wrap(self._product(function, self._range, y))
         result = checks.shaped(result, self.dims, "The result of adjoint", "the unknown")
-        return moved(result.reshape(-1), y)
+        return moved(flattened(result), y)
 
     def _products(self) -> tuple[Product, Product]:
         """Return the products for one run, which differentiate ``forward`` only once."""
@@ -116,13 +129,13 @@ class MatrixFree(pylops.LinearOperator):
 def _candidates(dims: tuple[int, ...], dtype: DTypeLike | None, model: Array) -> list[Array]:
     """Return zeros of the kinds that ``forward`` may take, the likeliest first."""
     if model is not None:
-        dtype = np.result_type(model.dtype, np.float32) if dtype is None else dtype
-        return [namespace(model).zeros(dims, dtype)]
+        dtype = np.result_type(type_of(model), np.float32) if dtype is None else dtype
+        return [new_zeros(model, dims, dtype)]
     zeros = [np.zeros(dims, dtype)]
     # Only a program that has imported PyTorch can have written a function for it.
     if torch := sys.modules.get("torch"):
         types = (np.float64, np.float32) if dtype is None else (dtype,)
-        zeros += [namespace(wrap(torch.zeros(0))).zeros(dims, each) for each in types]
+        zeros += [new_zeros(wrap(torch.zeros(0)), dims, each) for each in types]
     return zeros
 
 
@@ -132,7 +145,7 @@ def _first_call(forward: Product, candidates: list[Array]) -> tuple[Array, Array
     remedy = "Check dims and dtype; for a function on tensors, pass one such tensor as like=."
     try:
         with explained("forward", domain, remedy), autodiff.untracked(domain):
-            image = wrap(forward(unwrap(domain.copy())))
+            image = wrap(forward(unwrap(copied(domain))))
     except (TypeError, ValueError) as error:
         if not others:
             raise
@@ -143,10 +156,10 @@ def _first_call(forward: Product, candidates: list[Array]) -> tuple[Array, Array
     image = checks.finite(image, "The result of forward")
     if namespace(domain) is np and namespace(image) is not np:
         # It has put NumPy's zeros into its own library, perhaps in a lower precision.
-        precision = np.finfo(np.result_type(image.dtype, np.float32)).dtype
+        precision = np.finfo(np.result_type(type_of(image), np.float32)).dtype
         dtype = np.result_type(precision, np.complex64) if is_complex(domain) else precision
         try:
-            return _first_call(forward, [namespace(image).zeros(domain.shape, dtype)])
+            return _first_call(forward, [new_zeros(image, domain.shape, dtype)])
         except (TypeError, ValueError):
             pass  # it takes NumPy arrays only
     return domain, like(0, image)

@@ -6,7 +6,20 @@ from functools import partial
 import numpy as np
 import pylops
 
-from pdlops._arrays import Array, as_shape, epsilon, is_complex, moved, namespace, norm, random_like
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    copied,
+    epsilon,
+    flattened,
+    is_complex,
+    moved,
+    namespace,
+    new_zeros,
+    norm,
+    random_like,
+    type_of,
+)
 from pdlops._arrays.boundary import explained
 from pdlops._arrays.device import DeviceArray, is_foreign, to_host, unwrap
 from pdlops._runtime.warnings import warn
@@ -18,7 +31,7 @@ from pdlops.operators.structure import is_real_linear, parts
 
 def _as_it_is(product: Product, x: Array) -> Array:
     result = product(x)
-    return result if type(result) is type(x) else moved(result, x).copy()
+    return result if type(result) is type(x) else copied(moved(result, x))
 
 
 def _unwrapped(product: Product, x: Array) -> Array:
@@ -41,7 +54,7 @@ def _routed(product: Product, template: Array, name: str) -> Product:
     )
     for route in likely:
         try:
-            route(product, template.reshape(-1).copy())
+            route(product, copied(flattened(template)))
         except Exception:  # there is no telling how foreign code refuses an array
             continue
         return partial(route, product)
@@ -57,9 +70,9 @@ def products(
     operator: pylops.LinearOperator, template: Array, name: str
 ) -> tuple[Product, Product]:
     """Return matvec and rmatvec for flat arrays of the library and type of ``template``."""
-    xp, dims, dimsd = namespace(template), as_shape(operator.dims), as_shape(operator.dimsd)
-    real = np.finfo(template.dtype).dtype
-    x, v = xp.zeros(dims, real), xp.zeros(dimsd, real)
+    dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
+    real = np.finfo(type_of(template)).dtype
+    x, v = new_zeros(template, dims, real), new_zeros(template, dimsd, real)
     if type(operator) is MatrixFree and operator._converts:
         return operator._products()
     if type(template) is DeviceArray:
@@ -74,20 +87,21 @@ def products(
     if is_complex(probe(matvec, x, dimsd, name)) or is_complex(probe(rmatvec, v, dims, name)):
         return matvec, rmatvec
     # A real operator may silently drop imaginary parts, so it gets each part on its own.
-    _refuse_if_not_real(matvec, xp.zeros(dims, template.dtype), name)
+    _refuse_if_not_real(matvec, new_zeros(template, dims), name)
     return partial(by_parts, matvec), partial(by_parts, rmatvec)
 
 
 def _refuse_if_not_real(matvec: Product, template: Array, name: str) -> None:
     """Refuse an operator of real type that has another idea of complex input, as conj does."""
-    z = random_like(template, seed=4).reshape(-1)
+    z = flattened(random_like(template, seed=4))
     try:
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            direct = matvec(z.copy()).copy()
+            direct = copied(matvec(copied(z)))
     except Exception:  # it takes real arrays only
         return
     expected = by_parts(matvec, z)
-    if norm(direct.imag) and norm(direct - expected) > epsilon(z) ** 0.25 * norm(expected):
+    keeps_imaginary = is_complex(direct) and norm(namespace(direct).imag(direct)) > 0
+    if keeps_imaginary and norm(direct - expected) > epsilon(z) ** 0.25 * norm(expected):
         raise ValueError(
             f"{name} has a real dtype, but on complex input K(a + ib) is not K a + i K b. If that "
             "is meant, give it a complex dtype; if not, make every step keep the imaginary part."
@@ -102,5 +116,5 @@ def probe(product: Product, template: Array, shape: tuple[int, ...], name: str) 
             return product(x)
 
     result = checked_product(guarded, template, name)
-    dtype = result.dtype if result.dtype.kind in "fc" else np.float64
-    return namespace(template).zeros(shape, dtype)
+    dtype = type_of(result) if type_of(result).kind in "fc" else np.float64
+    return new_zeros(template, shape, dtype)

@@ -1,17 +1,28 @@
 """PyLops operators whose entries are known, rebuilt so that they work on a device."""
 
 import copy
-from collections.abc import Callable
 from functools import partial
 from operator import mul
 
 import numpy as np
 import pylops
 
-from pdlops._arrays import Array, as_shape, is_complex
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    cast,
+    flattened,
+    is_complex,
+    moved,
+    namespace,
+    padded,
+    reshaped,
+    type_of,
+)
 from pdlops._arrays.device import DeviceArray
 from pdlops.operators import gradient
 from pdlops.operators.endmember import Endmember
+from pdlops.operators.linear_map import Product
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
@@ -19,19 +30,17 @@ _COMBINED = {f"_{kind}LinearOperator" for kind in ("Adjoint", "Product", "Scaled
 
 
 class _Relocated(pylops.LinearOperator):
-    def __init__(
-        self, original: pylops.LinearOperator, *products: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, original: pylops.LinearOperator, *products: Product) -> None:
         self._forward, self._backward = products
         super().__init__(
             dtype=original.dtype, dims=as_shape(original.dims), dimsd=as_shape(original.dimsd)
         )
 
     def _matvec(self, x: Array) -> Array:
-        return self._forward(x).reshape(-1)
+        return flattened(self._forward(x))
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._backward(y).reshape(-1)
+        return flattened(self._backward(y))
 
 
 def relocated(operator: pylops.LinearOperator, template: DeviceArray) -> pylops.LinearOperator:
@@ -39,9 +48,9 @@ def relocated(operator: pylops.LinearOperator, template: DeviceArray) -> pylops.
     kind = type(operator)
 
     def sent(values: np.ndarray) -> Array:
-        precision = np.finfo(template.dtype).dtype
-        return template.xp.asarray(
-            values, np.result_type(precision, 1j if is_complex(values) else 0)
+        precision = np.finfo(type_of(template)).dtype
+        return moved(
+            values.astype(np.result_type(precision, 1j if is_complex(values) else 0)), template
         )
 
     if kind.__name__ in _COMBINED:
@@ -58,14 +67,15 @@ def relocated(operator: pylops.LinearOperator, template: DeviceArray) -> pylops.
         return _Relocated(operator, *(partial(each, operator) for each in functions))
     if kind is pylops.Diagonal and type(operator.diag) is np.ndarray:
         diagonal = sent(np.broadcast_to(operator.diag, operator.dims).reshape(-1))
-        return _Relocated(operator, partial(mul, diagonal), partial(mul, diagonal.conj()))
+        return _Relocated(
+            operator, partial(mul, diagonal), partial(mul, namespace(diagonal).conj(diagonal))
+        )
     if kind is pylops.Restriction and type(operator.iava) is np.ndarray:
         return _restriction(operator, template)
     holds_matrix = kind in (pylops.MatrixMult, ToeplitzGaussian)
     entries = operator.E if kind is Endmember else getattr(operator, "A", None)
     if (holds_matrix or kind is Endmember) and type(entries) is np.ndarray:
-        matrix = sent(entries)
-        return _Relocated(operator, partial(_times, matrix), partial(_times, matrix.T.conj()))
+        return _Relocated(operator, *matrix_products(sent(entries)))
     return operator
 
 
@@ -78,17 +88,26 @@ def takes_wrappers(part: pylops.LinearOperator) -> bool:
     return type(part) is _Relocated or type(part).__name__ in _COMBINED
 
 
+def matrix_products(matrix: Array) -> tuple[Product, Product]:
+    """Return the products of a matrix and its adjoint with one or more columns, given flat."""
+    return partial(_times, matrix), partial(_times, namespace(matrix).conj(matrix.T))
+
+
 def _times(matrix: Array, x: Array) -> Array:
-    return matrix @ x.reshape(matrix.shape[1], -1)
+    # PyTorch multiplies only matrices of one type.
+    dtype = np.result_type(type_of(matrix), type_of(x))
+    return cast(matrix, dtype) @ reshaped(cast(x, dtype), (matrix.shape[1], -1))
 
 
 def _restriction(operator: pylops.Restriction, template: DeviceArray) -> pylops.LinearOperator:
     """The adjoint gathers too, with a zero appended for the samples that are left out."""
-    xp, size = template.xp, operator.shape[1]
+    xp, size = namespace(template), operator.shape[1]
     kept = np.arange(size).reshape(operator.dims).take(operator.iava, operator.axis).reshape(-1)
     if np.unique(kept).size < kept.size:
         return operator
     places = np.full(size, kept.size)
     places[kept] = np.arange(kept.size)
-    chosen, spread = xp.asarray(kept), xp.asarray(places)
-    return _Relocated(operator, lambda x: x[chosen], lambda v: xp.pad(v, [(0, 1)])[spread])
+    chosen, spread = moved(kept, template), moved(places, template)
+    return _Relocated(
+        operator, lambda x: xp.take(x, chosen), lambda v: xp.take(padded(v, 0, 0, 1), spread)
+    )

@@ -7,7 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, is_complex, namespace
+from pdlops._arrays import (
+    Array,
+    cast,
+    copied,
+    flattened,
+    is_complex,
+    namespace,
+    new_zeros,
+    real_part,
+    reshaped,
+    size_of,
+    type_of,
+)
 from pdlops.operators.linear_map import LinearMap
 
 
@@ -26,8 +38,8 @@ class Part:
 
     def of(self, x: Array) -> Array:
         """Return this part of a flat array, shaped; it may be a view."""
-        values = x[self.slice].reshape(self.shape)
-        return values.real.copy() if self.real and is_complex(values) else values
+        values = reshaped(x[self.slice], self.shape)
+        return copied(real_part(values)) if self.real and is_complex(values) else values
 
 
 def lay_out(named: dict[Any, Array], hidden: Sequence[Array]) -> tuple[tuple[Part, ...], Array]:
@@ -35,15 +47,15 @@ def lay_out(named: dict[Any, Array], hidden: Sequence[Array]) -> tuple[tuple[Par
     parts: list[Part] = []
     for name, zeros in [*named.items(), *((None, each) for each in hidden)]:
         start = parts[-1].slice.stop if parts else 0
-        place, is_hidden = slice(start, start + zeros.size), len(parts) >= len(named)
+        place, is_hidden = slice(start, start + size_of(zeros)), len(parts) >= len(named)
         parts.append(Part(name, place, zeros.shape, not is_complex(zeros), is_hidden))
     return tuple(parts), joined([*named.values(), *hidden])
 
 
 def joined(pieces: Sequence[Array], dtype: Any = None) -> Array:
     """Return the arrays one after another, as a new flat array."""
-    flat = namespace(pieces[0]).concatenate([piece.reshape(-1) for piece in pieces])
-    return flat if dtype is None or flat.dtype == dtype else flat.astype(dtype)
+    flat = namespace(pieces[0]).concat([flattened(piece) for piece in pieces])
+    return flat if dtype is None else cast(flat, dtype)
 
 
 @dataclass(frozen=True)
@@ -54,14 +66,14 @@ class SumOverParts:
     domain: Array
 
     def matvec(self, x: Array) -> Array:
-        first, *others = (linear.forward(part.of(x)).reshape(-1) for part, linear in self.pieces)
+        first, *others = (flattened(linear.forward(part.of(x))) for part, linear in self.pieces)
         return sum(others, first)
 
     def rmatvec(self, v: Array) -> Array:
         chunks, done = [], 0
         for part, linear in self.pieces:
             real = is_complex(v) and not is_complex(linear.range)
-            back = linear.adjoint(v.real.copy() if real else v)
+            back = linear.adjoint(copied(real_part(v)) if real else v)
             chunks += [self.domain[done : part.slice.start], back]
             done = part.slice.stop
         return joined([*chunks, self.domain[done:]])
@@ -71,11 +83,11 @@ def summed_map(pieces: Sequence[tuple[Part, LinearMap]], domain: Array) -> Linea
     """Return the map on the flat ``domain`` that adds up the maps of some of its parts."""
     operator, maps = SumOverParts(tuple(pieces), domain), [linear for _, linear in pieces]
     shape = max((each.range.shape for each in maps), key=len)
-    result = namespace(domain).zeros(shape, np.result_type(*(each.range.dtype for each in maps)))
+    result = new_zeros(domain, shape, np.result_type(*(type_of(each.range) for each in maps)))
     norms = [each.known_norm for each in maps if each.known_norm is not None]
     total = _derived(maps, operator.matvec, operator.rmatvec, domain, result, operator)
     total.known_norm = math.hypot(*norms) if len(norms) == len(maps) else None
-    if sum(each.domain.size for each in maps) == domain.size and all(
+    if sum(size_of(each.domain) for each in maps) == size_of(domain) and all(
         each.matrix is not None
         and (each.domain.dtype, each.range.dtype) == (domain.dtype, result.dtype)
         for each in maps
@@ -111,8 +123,8 @@ def masked_map(linear: LinearMap, valid: Array) -> LinearMap:
     """Return the map with its result zero where ``valid`` is; ``operator`` stays the unmasked."""
     masked = _derived(
         [linear],
-        lambda x: (linear.forward(x) * valid).reshape(-1),
-        lambda v: linear.adjoint(v.reshape(valid.shape) * valid).reshape(-1),
+        lambda x: flattened(linear.forward(x) * valid),
+        lambda v: flattened(linear.adjoint(reshaped(v, valid.shape) * valid)),
         linear.domain,
         linear.range,
         linear.operator,

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pdlops._arrays import Array, as_shape, like, namespace
+from pdlops._arrays import Array, as_shape, like, new_zeros, reshaped
 from pdlops.operators.gradient import Gradient
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import term_map
@@ -24,16 +24,16 @@ class SymmetrizedGradient:
 
     def matvec(self, w: Array) -> Array:
         return self.inside * (
-            self.mixing @ self.jacobian.forward(w).reshape(self.mixing.shape[1], -1)
+            self.mixing @ reshaped(self.jacobian.forward(w), (self.mixing.shape[1], -1))
         )
 
     def rmatvec(self, v: Array) -> Array:
-        return self.jacobian.adjoint(self.mixing.T @ (self.inside * v.reshape(self.inside.shape)))
+        return self.jacobian.adjoint(self.mixing.T @ (self.inside * reshaped(v, self.inside.shape)))
 
 
 def symmetrized_map(gradient: Gradient, field: Array) -> LinearMap:
     """Return E for arrays like ``field``, which are shaped like the result of ``gradient``."""
-    axes, dims, xp = gradient.axes, as_shape(gradient.dims), namespace(field)
+    axes, dims = gradient.axes, as_shape(gradient.dims)
     differences = Gradient(field.shape, axes=[a + 1 for a in axes], spacing=gradient.spacing)
     jacobian = term_map(differences, field, "the gradient in TGV")
     pairs = list(combinations_with_replacement(range(len(axes)), 2))
@@ -46,14 +46,14 @@ def symmetrized_map(gradient: Gradient, field: Array) -> LinearMap:
 
     def table(values: np.ndarray) -> Array:
         rows = values.reshape(len(pairs), -1)
-        return like(rows, xp.zeros(rows.shape, field.dtype), real=True)
+        return like(rows, new_zeros(field, rows.shape))
 
     operator = SymmetrizedGradient(jacobian, table(mixing), table(inside))
     return LinearMap(
         operator.matvec,
         operator.rmatvec,
         field,
-        xp.zeros(inside.shape, field.dtype),
+        new_zeros(field, inside.shape),
         jacobian.rounding,
         operator,
         known_norm=jacobian.known_norm,
