@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from unmixing_cases import scene
 
 from pdlops import hsi
+from pdlops._runtime import threads
 from pdlops.hsi.inputs import as_cube
-from pdlops.hsi.unmixing import threads
 from pdlops.hsi.unmixing.scene import reduce_cube
 
 RUNS = [
@@ -52,7 +52,7 @@ def test_any_thread_can_limit_blas_and_restores_it():
     code = """
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from pdlops.hsi.unmixing import threads
+from pdlops._runtime import threads
 def most(limited):
     with threads.one_blas_thread() if limited else nullcontext():
         return max((library["num_threads"] for library in threads._blas().info()), default=1)
@@ -193,7 +193,7 @@ def test_the_kernels_give_the_same_when_they_are_not_compiled():
 
 def test_the_number_of_threads_follows_numba():
     code = (
-        "import numba; from pdlops.hsi.unmixing.threads import thread_count\n"
+        "import numba; from pdlops._runtime.threads import thread_count\n"
         "print(thread_count()); numba.set_num_threads(1); print(thread_count())"
     )
     assert python(code, **TWO_THREADS).split() == ["2", "1"]

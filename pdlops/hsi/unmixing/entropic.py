@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pdlops._runtime.threads import one_blas_thread, run_together, strip_edges
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.inputs import as_cube
 from pdlops.hsi.unmixing.scene import Scene, reduce_cube
-from pdlops.hsi.unmixing.threads import one_blas_thread, run_together, strip_edges
 
 
 class EntropicIteration:

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from pdlops._runtime.threads import run_together, strip_edges
 from pdlops.hsi.unmixing.ambiguity import duplicate_groups
 from pdlops.hsi.unmixing.certificate import Conditioning
 from pdlops.hsi.unmixing.kernels import sweep
 from pdlops.hsi.unmixing.kernels.pixel import CHOLESKY, RIDGE, WIDTH
 from pdlops.hsi.unmixing.kernels.sweep import BLACK, CERTIFY, RED
 from pdlops.hsi.unmixing.scene import Scene
-from pdlops.hsi.unmixing.threads import run_together, strip_edges
 
 # A table per face takes 2**n of them, and an explicit inverse needs a fair condition number.
 _MOST_TABULATED_CLASSES = 12

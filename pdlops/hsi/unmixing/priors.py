@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pdlops._runtime.threads import run_together
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.kernels import total_variation
 from pdlops.hsi.unmixing.regions import Regions
-from pdlops.hsi.unmixing.threads import run_together
 from pdlops.hsi.unmixing.weight import Feedback, Secant, Target
 
 

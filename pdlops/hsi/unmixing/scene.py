@@ -6,8 +6,8 @@ import numpy as np
 
 from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops._runtime.progress import progress_bar
+from pdlops._runtime.threads import one_blas_thread
 from pdlops.hsi.cube import Cube
-from pdlops.hsi.unmixing.threads import one_blas_thread
 
 
 @dataclass

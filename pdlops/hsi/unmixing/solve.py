@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdlops._runtime.progress import progress_bar
+from pdlops._runtime.threads import one_blas_thread
 from pdlops._runtime.warnings import warn
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers
@@ -18,7 +19,6 @@ from pdlops.hsi.unmixing.messages import Termination, describe, describe_entropi
 from pdlops.hsi.unmixing.options import DEFAULT_NITER, Options, checked_options
 from pdlops.hsi.unmixing.result import Unmixing
 from pdlops.hsi.unmixing.scene import reduce_cube
-from pdlops.hsi.unmixing.threads import one_blas_thread
 from pdlops.solvers.status import ConvergenceWarning
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""How the rows of a scene are shared among threads.
+"""How compiled work is shared among threads.
 
 The threads are Python's, and run kernels that release the GIL. numba's own are never started:
 they may be OpenMP's, and after those a forked process dies in its first parallel loop.
