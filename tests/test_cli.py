@@ -214,3 +214,23 @@ def test_flags_that_describe_the_input(no_figure, tmp_path):
     report = report_in(tmp_path / "out")
     assert (report["cube"]["unused_bands"], report["names"][0]) == ([1, 2, 16], "k0")
     assert_allclose(hsi.load_cube("out/abundances.hdr").data, SCENE.abundances, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "turned.npy --endmembers 0.npy 1.npy 2.npy",
+        "--endmembers 0.npy 1.npy 2.npy turned.npy",
+        "--endmembers 0.npy --endmembers 1.npy --endmembers 2.npy turned.npy",
+        "turned.npy --endmembers 0.npy short.npy 1.npy 2.npy --select #1 #3 #4",
+    ],
+)
+def test_endmember_files_as_the_shell_lists_them(tmp_path, no_figure, words):
+    np.save("turned.npy", SCENE.cube.data.transpose(2, 0, 1))
+    np.save("short.npy", np.ones(7))
+    for i in range(3):
+        np.save(f"{i}.npy", SCENE.endmembers.matrix[:, i])
+    assert main(["unmix", *words.split(), "--band-axis", "0", "--delta", "floor", "-o", "out"]) == 0
+    assert report_in(tmp_path / "out")["inputs"]["cube"] == "turned.npy"
+    used = hsi.load_endmembers("out/endmembers.csv")
+    assert_allclose(used.matrix, SCENE.endmembers.matrix[:, :3])

@@ -20,6 +20,7 @@ _REPORTED_FLAGS = (
     "names_column",
     "drop_bands",
     "shape",
+    "band_axis",
 )
 
 
@@ -30,11 +31,12 @@ def add_parser(subparsers: Any) -> None:
         "unmix",
         help=text,
         description=text,
-        usage="%(prog)s CUBE (--endmembers FILE | --labels FILE) -o DIR [options]",
+        usage="%(prog)s CUBE (--endmembers FILE... | --labels FILE) -o DIR [options]",
     )
     parser.add_argument(
         "cube",
         metavar="CUBE",
+        nargs="?",
         type=Path,
         help="an ENVI, HDF5, NetCDF-4, GeoTIFF, MATLAB, .npy or ERDAS .lan image",
     )
@@ -44,9 +46,10 @@ def add_parser(subparsers: Any) -> None:
         "--endmembers",
         metavar="FILE",
         type=Path,
+        nargs="+",
         action="append",
         help="spectra: CSV, an ENVI library, plot or ROI export, .sed, .sig, ECOSTRESS or USGS "
-        "text, .mat or .npy; repeat the flag to combine files",
+        "text, .mat or .npy; several files are combined",
     )
     source.add_argument(
         "--labels",
@@ -93,6 +96,13 @@ def add_parser(subparsers: Any) -> None:
         nargs=2,
         help="the image's size, for a cube stored as a matrix of bands and pixels",
     )
+    group.add_argument(
+        "--band-axis",
+        metavar="AXIS",
+        type=_axis,
+        help="the axis of an HDF5, NetCDF-4, MATLAB or .npy cube that holds the bands: 0, 1, 2 or "
+        "the name of its dimension",
+    )
     group.add_argument("--key", metavar="NAME", help="the cube's MATLAB variable or HDF5 dataset")
     group.add_argument("--labels-key", metavar="NAME", help="the same for the label map")
     group.add_argument("--endmembers-key", metavar="NAME", help="the spectra's MATLAB variable")
@@ -104,8 +114,24 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _find_cube(arguments: argparse.Namespace) -> None:
+    """In ``--endmembers A B CUBE`` the flag takes every file, and the last is the cube."""
+    lists = arguments.endmembers or []
+    if arguments.cube is None:
+        longer = [files for files in lists if len(files) > 1]
+        if len(longer) != 1:
+            raise ValueError("no cube was given; name it first: pdlops unmix CUBE --endmembers ...")
+        arguments.cube = longer[0].pop()
+    arguments.endmembers = [file for files in lists for file in files] or None
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Read, unmix and write. Under ``mpiexec`` each rank takes some rows, and the first writes."""
+    _find_cube(arguments)
     ranks = arguments.ranks = launched_ranks()
     agree(
         ranks,
@@ -146,6 +172,7 @@ def _job(arguments: argparse.Namespace) -> Job:
         arguments.ranks,
         key=arguments.key,
         shape=arguments.shape,
+        band_axis=arguments.band_axis,
         wavelengths=arguments.wavelengths,
         drop_bands=arguments.drop_bands,
         encoding=encoding,
@@ -156,16 +183,17 @@ def _job(arguments: argparse.Namespace) -> Job:
             arguments.labels, key=arguments.labels_key, shape=shape, encoding=encoding
         )
         ends, credit = hsi.class_means(cube, labels), labels.credit
+        if arguments.select:
+            ends = ends.select(arguments.select)
     else:
         ends = hsi.load_endmembers(
             arguments.endmembers,
             key=arguments.endmembers_key,
+            select=arguments.select,
             bands=cube.shape[2],
             names_column=arguments.names_column,
             encoding=encoding,
         )
-    if arguments.select:
-        ends = ends.select(arguments.select)
     if arguments.endmember_scale is not None:
         ends = ends.scaled(arguments.endmember_scale)
     inputs = {

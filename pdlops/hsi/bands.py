@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,12 @@ _NANOMETRES_PER = {
 }
 _RANGE = re.compile(r"(?P<first>\d*\.?\d+)( *[-:] *(?P<last>\d*\.?\d+))? *(?P<unit>nm|um|μm)?")
 _WAVENUMBERS = ("wavenumber", "cm-1", "1/cm", "cm^-1")
+FEWEST_NANOMETRES = 100
+"""No optical sensor has a band at 100 nm or at 100 micrometres, so this tells the two apart."""
+# A step is a gap if it is this many times the longest of the steps around it. Under 2, so that
+# one missing sample is a gap; two steps on each side, since overlapping detectors alternate.
+_GAP_RATIO, _STEPS_AROUND = 1.5, 2
+_WIDTH_OF_A_LONE_BAND = 0.01  # of its centre
 
 
 def band_vector(values: ArrayLike | None, bands: int, what: str) -> np.ndarray | None:
@@ -34,7 +41,25 @@ def are_band_numbers(centres: np.ndarray) -> bool:
     """Tell band numbers (1, 2, 3, ..., perhaps with gaps) from wavelengths."""
     steps = np.diff(centres)
     whole = bool((centres == np.round(centres)).all() and (steps > 0).all())
-    return whole and centres.size > 1 and centres[0] < 100 and bool(np.median(steps) == 1)
+    return (
+        whole
+        and centres.size > 1
+        and bool(centres[0] < FEWEST_NANOMETRES and np.median(steps) == 1)
+    )
+
+
+def _plain(units: str | None) -> str:
+    return (units or "").strip().casefold().removesuffix("s")
+
+
+def nanometres_per(units: str | None) -> float | None:
+    """The size of a unit of length; None for any other."""
+    return _NANOMETRES_PER.get(_plain(units))
+
+
+def is_spectral_unit(units: str | None) -> bool:
+    """Whether band centres can be given in this unit."""
+    return _plain(units) in (*_NANOMETRES_PER, *_WAVENUMBERS)
 
 
 def in_nanometres(
@@ -45,7 +70,7 @@ def in_nanometres(
     Without a known unit, values under 100 are micrometres and others nanometres: optical
     sensors leave that gap empty.
     """
-    unit = (units or "").strip().casefold().removesuffix("s")
+    unit = _plain(units)
     if centres is None or unit == "index" or centres.min() <= 0:
         return None, None
     if unit in _WAVENUMBERS:
@@ -55,7 +80,7 @@ def in_nanometres(
         return None, None
     # Headers often keep "nm" or "um" from a template after the values were converted.
     if factor in (None, 1.0, 1e3):
-        factor = 1e3 if np.median(centres) < 100 else 1.0
+        factor = 1e3 if np.nanmedian(centres) < FEWEST_NANOMETRES else 1.0
     return centres * factor, None if fwhm is None else fwhm * factor
 
 
@@ -108,7 +133,10 @@ def resample(
 
     # BandResampler needs rising centres, which sensors with overlapping detectors do not have.
     order = np.argsort(source, kind="stable")
-    source, widths = source[order], _widths(source, source_fwhm)[order]
+    if _are_given(source_fwhm):
+        source, widths = source[order], source_fwhm[order]
+    else:
+        source, widths = _cells(source[order])
     target_widths = _widths(target, target_fwhm)
     # A band whose centre the source does not reach would get the value at its edge.
     reach = np.minimum(widths, (widths + target_widths[:, None]) / 2)
@@ -122,11 +150,37 @@ def resample(
     return weights @ np.where(present, spectra, 0.0) / np.where(support > 0.5, support, np.nan)
 
 
+def _are_given(fwhm: np.ndarray | None) -> TypeGuard[np.ndarray]:
+    return fwhm is not None and bool((fwhm > 0).all())
+
+
+def _cells(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and widths of the intervals that rising samples stand for.
+
+    Each reaches halfway to its neighbours, so that a change of step leaves nothing uncovered.
+    Into a gap, and beyond the ends, it reaches only as far as it does on its other side.
+    """
+    centres, index = np.unique(samples, return_inverse=True)
+    steps = np.diff(centres)
+    around = np.zeros_like(steps)
+    for shift in range(1, _STEPS_AROUND + 1):
+        around[shift:] = np.maximum(around[shift:], steps[:-shift])
+        around[:-shift] = np.maximum(around[:-shift], steps[shift:])
+    is_gap = (around > 0) & (steps > _GAP_RATIO * around)
+    halves = np.where(is_gap, np.nan, steps / 2)
+    below, above = np.r_[np.nan, halves], np.r_[halves, np.nan]
+    other_side = np.fmin(below, above)
+    other_side = np.where(np.isnan(other_side), _WIDTH_OF_A_LONE_BAND * centres / 2, other_side)
+    low = centres - np.where(np.isnan(below), other_side, below)
+    high = centres + np.where(np.isnan(above), other_side, above)
+    return ((low + high) / 2)[index], (high - low)[index]
+
+
 def _widths(centres: np.ndarray, fwhm: np.ndarray | None) -> np.ndarray:
     """The given widths, or else the distance to the nearer neighbour, which spans no gap."""
-    if fwhm is not None and (fwhm > 0).all():
+    if _are_given(fwhm):
         return fwhm
     steps = np.abs(np.diff(centres))
     steps[steps == 0] = np.inf
     nearest = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
-    return np.where(np.isfinite(nearest), nearest, 0.01 * centres)
+    return np.where(np.isfinite(nearest), nearest, _WIDTH_OF_A_LONE_BAND * centres)

@@ -73,7 +73,8 @@ class Endmembers:
         """Return the named spectra, in the order asked for.
 
         A name picks every spectrum called so, whatever the letter case. It may hold the
-        wildcards ``*`` and ``?``, or be a position such as ``#3``, counted from 1.
+        wildcards ``*`` and ``?``, or be a position such as ``#3``, counted from 1. The bands stay
+        as they are; ``load_endmembers(paths, select=...)`` chooses before it joins the files.
 
         Examples
         --------
@@ -81,15 +82,7 @@ class Endmembers:
         >>> ends.select(["soil", "*grass"]).names
         ['Soil', 'Dry grass', 'Wet grass']
         """
-        picked = [
-            i for name in ([names] if isinstance(names, str) else names) for i in self._find(name)
-        ]
-        picked = list(dict.fromkeys(picked))
-        if not picked:
-            raise ValueError("no endmember was selected; give at least one name")
-        chosen = copy.copy(self)
-        chosen.matrix, chosen.names = self.matrix[:, picked], [self.names[i] for i in picked]
-        return chosen
+        return _columns(self, positions(self.names, names))
 
     def scaled(self, factor: float) -> "Endmembers":
         """Return the spectra multiplied by ``factor``, to bring them to a cube's scale.
@@ -106,35 +99,63 @@ class Endmembers:
         result.notes = [*self.notes, f"Multiplied the endmembers by {factor:g}."]
         return result
 
-    def _find(self, wanted: str) -> list[int]:
-        def plain(name: str) -> str:
-            return " ".join(name.casefold().split())
 
-        known, key = [plain(name) for name in self.names], plain(wanted)
-        pattern = key.replace("[", "[[]")
-        found = (
-            [i for i, name in enumerate(self.names) if name == wanted]
-            or [i for i, name in enumerate(known) if name == key]
-            or [i for i, name in enumerate(known) if fnmatch.fnmatchcase(name, pattern)]
-            or [i for i in range(len(known)) if key == f"#{i + 1}"]
-        )
+def positions(names: Sequence[str], wanted: str | Sequence[str]) -> list[int]:
+    """Where the wanted spectra stand among ``names``, by the rules of ``Endmembers.select``."""
+    if isinstance(wanted, str):
+        wanted = [wanted]
+    picked = list(dict.fromkeys(i for name in wanted for i in _find(names, name)))
+    if not picked:
+        raise ValueError("no endmember was selected; give at least one name")
+    return picked
+
+
+def _find(names: Sequence[str], wanted: str) -> list[int]:
+    def plain(name: str) -> str:
+        return " ".join(name.casefold().split())
+
+    known, key = [plain(name) for name in names], plain(wanted)
+    pattern = key.replace("[", "[[]")
+    # From the strictest reading to the loosest.
+    for found in (
+        [i for i, name in enumerate(names) if name == wanted],
+        [i for i, name in enumerate(known) if name == key],
+        [i for i, name in enumerate(known) if fnmatch.fnmatchcase(name, pattern)],
+        [i for i in range(len(known)) if key == f"#{i + 1}"],
+    ):
         if found:
             return found
-        if "," in wanted:  # a list typed as one word
-            return [i for part in wanted.split(",") if part.strip() for i in self._find(part)]
-        near = [name for name in self.names if key in plain(name)]
-        near = near or difflib.get_close_matches(wanted, self.names) or self.names
-        listed = ", ".join(map(repr, list(dict.fromkeys(near))[:8]))
-        raise ValueError(
-            f"none of the {len(known)} endmembers is named {wanted!r}; names include {listed} "
-            "(* matches any text)"
-        )
+    if "," in wanted:  # a list typed as one word
+        return [i for part in wanted.split(",") if part.strip() for i in _find(names, part)]
+    near = [name for name in names if key in plain(name)]
+    if not near:
+        near = difflib.get_close_matches(wanted, names) or list(names)
+    listed = ", ".join(map(repr, list(dict.fromkeys(near))[:8]))
+    raise ValueError(
+        f"none of the {len(known)} endmembers is named {wanted!r}; names include {listed} "
+        "(* matches any text)"
+    )
 
 
-def joined(parts: Sequence[Endmembers]) -> Endmembers:
+def _columns(ends: Endmembers, picked: list[int]) -> Endmembers:
+    chosen = copy.copy(ends)
+    chosen.matrix, chosen.names = ends.matrix[:, picked], [ends.names[i] for i in picked]
+    return chosen
+
+
+def joined(parts: Sequence[Endmembers], picked: list[int]) -> Endmembers:
+    """Join the picked spectra, counted through all parts. The others have no say in the bands."""
+    rising, start, chosen = sorted(picked), 0, []
+    for part in parts:
+        own = [i - start for i in rising if start <= i < start + len(part.names)]
+        if own:
+            chosen.append(_columns(part, own))
+        start += len(part.names)
+    return _columns(_side_by_side(chosen), np.searchsorted(rising, picked).tolist())
+
+
+def _side_by_side(parts: Sequence[Endmembers]) -> Endmembers:
     """Put several sets of spectra side by side, on the bands of the one that has most."""
-    if not parts:
-        raise ValueError("no endmember file was given")
     if len(parts) == 1:
         return parts[0]
     grids = [in_nanometres(part.wavelengths, part.fwhm, part.wavelength_units) for part in parts]

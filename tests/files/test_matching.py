@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pdlops import hsi
+from pdlops.hsi.bands import resample
 from pdlops.hsi.matching import match
 
 NM = np.arange(450.0, 900, 10)
@@ -132,6 +133,18 @@ def test_bands_that_are_constant_for_a_reason_are_kept():
     assert match(uniform, spectra(NM))[0].good_bands.all()
     one_class_absent = np.random.default_rng(0).dirichlet([1, 1], (4, 5)) @ np.eye(2, 3)
     assert match(one_class_absent, np.eye(3))[0].good_bands.all()
+
+
+@pytest.mark.parametrize("steps", [(2, 20), (20, 2), (1, 3), (10, 11)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_change_of_step_is_no_gap_but_a_hole_is(steps, order):
+    nm = np.r_[np.arange(600.0, 800, steps[0]), np.arange(800, 1200, steps[1])]
+    nm = nm[(nm < 1000) | (nm > 1100)][::order]
+    target = np.arange(610.5, 1170)
+    values = resample(nm[:, None], nm, None, target, np.full(len(target), 0.5))[:, 0]
+    outside_the_hole = (target < 980) | (target > 1120)
+    assert_allclose(values[outside_the_hole], target[outside_the_hole], atol=max(steps) / 2)
+    assert np.isnan(values[(target > 1012) & (target < 1090)]).all()
 
 
 def test_falling_wavelengths_matched_by_position_are_noted():

@@ -111,6 +111,51 @@ def test_usgs_records_find_their_wavelengths(write):
 
 
 @pytest.mark.parametrize(
+    ("centres", "widths", "factor"),
+    [
+        ("Wavelengths (um) 3ch", "Bandpasses (um) 3ch", 1e-3),
+        ("AVIRIS 2010 waves (microns) ch=3", "AVIRIS 2010 resolution (microns) ch=3", 1e-3),
+        ("Wavelengths at high resolution, nm", "Bandpass (FWHM) in nm", 1),
+    ],
+)
+def test_only_a_measured_usgs_record_is_a_spectrum(write, centres, widths, factor):
+    grass = write("ChapterV/grass.txt", record("Wavellite bandpass test  BECKa AREF", GRASS))
+    others = [
+        write(f"s07_{centres}.txt", record(centres, factor * np.array(NM))),
+        write("widths.txt", record(widths, factor * np.full(3, 10))),
+        write("wavenumbers.txt", record("Wavenumber NIC4", 1e7 / np.array(NM))),
+        write("srf.txt", record("SRF Band 1", SOIL)),
+        write("errorbars_for_grass.txt", record("Grass  BECKa AREF", GRASS / 100)),
+    ]
+    assert_allclose(hsi.load_endmembers(grass).wavelengths, np.divide(NM, 1000))
+    ends = hsi.load_endmembers([*others, grass])
+    assert_allclose(ends.matrix, GRASS[:, None])
+    assert_allclose([ends.wavelengths, ends.fwhm], [np.divide(NM, 1000), [0.01] * 3])
+    assert [note.split(":")[0] for note in ends.notes[1:]] == [
+        "Skipped srf.txt",
+        "Skipped errorbars_for_grass.txt",
+    ]
+    with pytest.raises(ValueError, match="only if its title ends in AREF"):
+        hsi.load_endmembers(others[3])
+
+
+def test_a_spectrum_that_is_not_selected_has_no_effect(write):
+    wanted = [
+        write("a.csv", "nm,grass,sand\n" + rows(NM, GRASS, 2 * SOIL, separator=",")),
+        write("b.csv", "nm,soil\n" + rows([450, 650, 850], SOIL, separator=",")),
+    ]
+    finer = write("c.csv", "nm,rock\n" + rows(range(800, 900), np.ones(100), separator=","))
+    bare = write("d.txt", record("Ice  NIC4a RREF", np.ones(7)))
+    alone = hsi.load_endmembers(wanted, select=["soil", "grass"], bands=3)
+    among = hsi.load_endmembers([finer, *wanted, bare], select=["soil", "#2"], bands=3)
+    assert among.names == ["soil", "grass"]
+    assert_allclose(among.matrix[:, 1], GRASS)
+    np.testing.assert_equal(vars(among), vars(alone))
+    with pytest.raises(ValueError, match=r"d\.txt.*file of 7 wavelengths"):
+        hsi.load_endmembers([*wanted, bare], select="ice*", bands=3)
+
+
+@pytest.mark.parametrize(
     "text", [ROI[: ROI.rindex("1 1 1")], FIELD_FILES[0].rpartition("850")[0], SIG[:-9], SIG[:40]]
 )
 def test_a_file_that_is_cut_short(write, text):

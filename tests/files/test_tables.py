@@ -107,6 +107,51 @@ def test_headings(read, text):
     assert_is_the_sample(read(text))
 
 
+@pytest.mark.parametrize("unit", [1, 1e-3])
+@pytest.mark.parametrize(
+    "layout", ["bare", "turned", "labelled", "headed", "trailing", "blank", "numbered"]
+)
+def test_parameters_beside_the_bands_are_no_bands(read, layout, unit):
+    centres = np.multiply(NM, unit)
+    table = np.c_[[[0, 0], [32.3, 5.8], [40.4, 4.9]], np.vstack([centres, VALUES.T])]
+    if layout == "trailing":
+        table = np.roll(table, -2, axis=1)
+    rows = [[f"{x:g}" for x in row] for row in (table.T if layout == "turned" else table)]
+    if layout == "blank":
+        rows[0][:2] = "NaN", "NaN"
+    if layout == "numbered" and unit == 1:
+        rows[0][:2] = "1", "2"
+    if layout in ("labelled", "headed"):
+        corner = "Class" if layout == "headed" else "Simulation"
+        rows = [[label, *row] for label, row in zip([corner, *NAMES], rows, strict=True)]
+    ends = read("".join(",".join(row) + "\n" for row in rows))
+    assert_allclose(ends.wavelengths, centres)
+    assert_allclose(ends.matrix, VALUES)
+    assert any("2 value(s) of each endmember" in note for note in ends.notes)
+
+
+def test_parameters_that_could_be_bands_are_refused(read):
+    table = [[1, 2, *np.linspace(0.4, 2.4, 11)], [3, 5, *np.linspace(0.1, 0.2, 11)]]
+    with pytest.raises(ValueError, match="may be parameters"):
+        read("".join(",".join(map(str, row)) + "\n" for row in table))
+
+
+SETTINGS = ["Gain,500,16", "Operator,Ann,Bob", "Channels,4,4", "Resolution,3,3", "Note,dry,"]
+
+
+@pytest.mark.parametrize("count", [2, 5])
+@pytest.mark.parametrize("last", range(4))
+def test_a_line_of_settings_gives_no_names(read, last, count):
+    lines = [*SETTINGS[last + 1 :], *SETTINGS[: last + 1]][-count:]
+    settings = "".join(f"{line}\n" for line in ["FOV,25,25", *lines])
+    one = read(each_line(settings + BODY, lambda line: line.rpartition(",")[0]))
+    assert one.names == ["Endmember 1"]
+    assert_allclose(np.c_[one.wavelengths, one.matrix], np.c_[NM, VALUES[:, 0]])
+    assert_is_the_sample(read("File Name,Forêt,Soil\n" + settings + BODY))
+    assert_is_the_sample(read(settings + COLUMNS))
+    assert_is_the_sample(read(COLUMNS.replace("\n", "\n" + settings, 1)))
+
+
 def test_numbers_as_names(read):
     assert_is_the_sample(read("wavelength,1,2\n" + BODY), ["1", "2"])
     assert_is_the_sample(read(ROWS.replace("Forêt", "7").replace("Soil", "9")), ["7", "9"])

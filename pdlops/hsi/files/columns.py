@@ -1,4 +1,9 @@
-"""Which columns of a table are spectra, and which describe the bands."""
+"""Which columns of a table are spectra, and which describe the bands.
+
+Here a table has one row a band. Each column gets a *role* from its heading, if its values bear
+that out; a column without a role is a spectrum. If no heading names the wavelengths, the first
+column without a role may hold them.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,70 +13,48 @@ import numpy as np
 from pdlops.hsi import nodata
 from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files.wavelength_clues import (
+    are_wavelengths,
+    could_be_wavelengths,
+    hides_wavelengths,
+    without_placeholders,
+)
 
 _UNIT = r"(nm|[uμ]m|microns?|nanomet\w+|micromet\w+|cm-1)"
-_ROLES = {
-    "wavelength": rf"(band |cent(er|re|ral) )?(wave ?(len|num)\w*|wl|wvl|lambda|λ|wellenl\w+|"
-    rf"longueur d.onde|longitud de onda)\b.*|\(?{_UNIT}\)?|(band )?cent(er|re)s?( \W?{_UNIT}\W?)?",
-    "fwhm": r"(fwhm|resolution|band ?width)\b.*",
-    "spread": r"sd|std|st(d|andard)?\.? ?dev(iation|\.)?|uncertainty",
-    "good": r"bbl|good bands?",
-    "index": r"(bands?|channels?)( ?(number|no\.?|index|id|name|#))?|index|unnamed: 0|"
-    r"data value.*channel.*",
+_WAVELENGTH = r"wave ?(len|num)\w*|wl|wvl|lambda|λ|wellenl\w+|longueur d.onde|longitud de onda"
+# The headings of each role, in lower case and with spaces for underscores.
+_HEADINGS = {
+    "wavelength": (
+        rf"(band |cent(er|re|ral) )?({_WAVELENGTH})\b.*",
+        rf"(band )?cent(er|re)s?( \W?{_UNIT}\W?)?",
+        rf"\(?{_UNIT}\)?",
+    ),
+    "fwhm": (r"(fwhm|resolution|band ?width)\b.*",),
+    "spread": ("sd", "std", r"st(d|andard)?\.? ?dev(iation|\.)?", "uncertainty"),
+    "good": ("bbl", "good bands?"),
+    "index": (
+        r"(bands?|channels?)( ?(number|no\.?|index|id|name|#))?",
+        "index",
+        "unnamed: 0",  # pandas
+        "data value.*channel.*",  # the USGS library
+    ),
 }
+# Under a vague heading such as "Centre", wavelengths must step one way this much more often than
+# the other, as a share of all steps.
+_NET_SHARE_OF_FORWARD_STEPS = 0.7
+# Two whole numbers in a row, such as 0 and 1, may well be a spectrum.
+_FEWEST_BAND_NUMBERS = 3
+
+Roles = list[str | None]
 
 
 def role(name: str) -> str | None:
     """What a column of this name says about the bands; None for a spectrum."""
     plain = " ".join(name.casefold().replace("_", " ").split())
-    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, plain)), None)
-
-
-def could_be_wavelengths(values: np.ndarray) -> bool:
-    """Whether values run one way through the optical range, in micrometres or nanometres."""
-    if values.size < 3 or not np.isfinite(values).all():
-        return False
-    low, high = values.min(), values.max()
-    steps = np.diff(values) * np.sign(values[-1] - values[0])
-    # Overlapping detectors step back now and then.
-    one_way = (steps > 0).mean() > 0.97
-    return bool(one_way and ((low >= 0.3 and high <= 25) or (low >= 250 and high <= 25000)))
-
-
-def are_wavelengths(values: np.ndarray, others: np.ndarray, *, named: bool = False) -> bool:
-    """Whether a column that no heading identifies holds wavelengths rather than a spectrum.
-
-    It must differ from the others in size, or be evenly spaced as no measured spectrum is.
-    """
-    others = others[~nodata.missing(others)]
-    if not could_be_wavelengths(values) or not others.size:
-        return False
-    if values.min() > 2 * others.max() or others.max() <= 1.2 < values.max():
-        return True
-    if np.median(others) > 20 * values.max():
-        return True
-    steps = np.abs(np.diff(values))
-    even = values.size > 5 and (np.abs(np.diff(steps)) < 0.02 * steps[1:]).mean() > 0.8
-    return bool(even and not (named and values.max() <= 1.2))
-
-
-def _fits_role(values: np.ndarray, role: str, name: str, *, is_first: bool) -> bool:
-    """Whether the values bear out the heading: "Channel" or "Centre" may name a spectrum."""
-    values = values[~nodata.missing(values)]
-    steps = np.sign(np.diff(values))
-    one_way = abs(steps.sum()) >= 0.7 * steps.size
-    if role == "index":
-        return not (values % 1).any() or (is_first and could_be_wavelengths(values))
-    if role == "good":
-        return bool(np.isin(values, (0, 1)).all())
-    return role != "wavelength" or is_first or "wave" in name.casefold() or bool(one_way)
-
-
-def _is_plain_role(values: np.ndarray, role: str, name: str) -> bool:
-    """Whether nobody could take the column for a spectrum."""
-    if role == "index":
-        return are_band_numbers(values[~nodata.missing(values)])
-    return role in ("wavelength", "good") or "fwhm" in name.casefold()
+    for found, patterns in _HEADINGS.items():
+        if any(re.fullmatch(pattern, plain) for pattern in patterns):
+            return found
+    return None
 
 
 def from_columns(
@@ -80,58 +63,134 @@ def from_columns(
     """Split a (bands, columns) table into wavelengths, widths and spectra."""
     notes = list(notes)
     names = list(names or [""] * table.shape[1])
-    roles = [role(name) for name in names]
-    for i, found in enumerate(roles):
-        if found and not _fits_role(table[:, i], found, names[i], is_first=i == 0):
-            roles[i] = None
-        elif found and i and not _is_plain_role(table[:, i], found, names[i]):
-            notes.append(
-                f"Took the column {names[i]!r} as describing the bands, not as a spectrum."
-            )
-    first = table[:, 0]
-    if len(names) > 1 and roles[0] is None and len(first) > 2 and are_band_numbers(first):
-        roles[0] = "index"
+    roles = _roles_by_heading(table, names, notes)
     if "wavelength" not in roles and None in roles:
-        at = roles.index(None)
-        if roles[0] == "index" and could_be_wavelengths(first) and not are_band_numbers(first):
-            roles[0] = "wavelength"
-        elif are_wavelengths(table[:, at], table[:, at + 1 :], named=bool(names[at])):
+        at = _unheaded_wavelengths(table, names, roles, notes)
+        if at is not None:
             roles[at] = "wavelength"
-            span = f"{table[0, at]:g} to {table[-1, at]:g}"
-            notes.append(f"Took the endmember file's first series ({span}) as its wavelengths.")
-        elif could_be_wavelengths(table[:, at]) and not names[at]:
-            notes.append(
-                "Took the endmember file's first series as a spectrum; if it holds the "
-                "wavelengths, head it 'wavelength'."
-            )
     spectra = [i for i, found in enumerate(roles) if found is None]
     if not spectra:
         raise ValueError(f"it holds no spectrum, only {', '.join(names)}")
+
+    units = None
+    if "wavelength" in roles:
+        at = roles.index("wavelength")
+        table = only_bands(table, table[:, at], notes)
+        _check_wavelengths(table[:, [found == "wavelength" for found in roles]])
+        units = _units(names[at])
     described = {found: table[:, roles.index(found)] for found in roles if found}
-    for repeat in (i for i, found in enumerate(roles) if found == "wavelength"):
-        if not np.array_equal(table[:, repeat], described["wavelength"], equal_nan=True):
-            raise ValueError("its wavelength columns differ; give each spectrum its own file")
-    centres = described.get("wavelength")
-    if centres is not None and 2 * len(np.unique(centres)) <= len(centres):
-        raise ValueError(
-            "its wavelengths repeat, as in spectra listed one below the other; give each "
-            "spectrum a column of its own"
-        )
     matrix = table[:, spectra]
     if "good" in described:
         matrix = np.where(described["good"][:, None] == 0, np.nan, matrix)
-    heading = names[roles.index("wavelength")].casefold() if "wavelength" in roles else ""
     return Endmembers(
         matrix,
         names=[names[i] or f"Endmember {n + 1}" for n, i in enumerate(spectra)],
-        wavelengths=centres,
+        wavelengths=described.get("wavelength"),
         fwhm=described.get("fwhm"),
-        wavelength_units=_units(heading),
+        wavelength_units=units,
         notes=notes,
     )
 
 
+def only_bands(table: np.ndarray, centres: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The table without the rows at its ends that have a placeholder for a wavelength."""
+    bands = without_placeholders(centres)
+    before, after = bands.start, len(table) - bands.stop
+    for count, end in ((before, "first"), (after, "last")):
+        if count:
+            notes.append(
+                f"Skipped the {end} {count} value(s) of each endmember, which have no wavelength."
+            )
+    return table[bands]
+
+
+def _roles_by_heading(table: np.ndarray, names: list[str], notes: list[str]) -> Roles:
+    roles: Roles = []
+    for i, name in enumerate(names):
+        values = table[~nodata.missing(table[:, i]), i]
+        found = role(name)
+        if found and not _bears_out(values, found, name, is_first=i == 0):
+            found = None
+        if found and i > 0 and _could_be_a_spectrum(values, found, name):
+            notes.append(f"Took the column {name!r} as describing the bands, not as a spectrum.")
+        roles.append(found)
+    # Band numbers need no heading.
+    can_be_numbered = len(names) > 1 and len(table) >= _FEWEST_BAND_NUMBERS
+    if roles[0] is None and can_be_numbered and are_band_numbers(table[:, 0]):
+        roles[0] = "index"
+    return roles
+
+
+def _bears_out(values: np.ndarray, role: str, name: str, *, is_first: bool) -> bool:
+    """Whether the values fit the heading's role: "Channel" or "Centre" may name a spectrum."""
+    if role == "index":
+        are_whole = not (values % 1).any()
+        return are_whole or (is_first and could_be_wavelengths(values))
+    if role == "good":
+        return bool(np.isin(values, (0, 1)).all())
+    if role == "wavelength" and not is_first and "wave" not in name.casefold():
+        directions = np.sign(np.diff(values))
+        return bool(abs(directions.sum()) >= _NET_SHARE_OF_FORWARD_STEPS * directions.size)
+    return True
+
+
+def _could_be_a_spectrum(values: np.ndarray, role: str, name: str) -> bool:
+    """Whether the user may have meant the column as a spectrum, and so needs a note."""
+    if role == "index":
+        return not are_band_numbers(values)
+    if role == "fwhm":
+        return "fwhm" not in name.casefold()
+    return role == "spread"
+
+
+def _unheaded_wavelengths(
+    table: np.ndarray, names: list[str], roles: Roles, notes: list[str]
+) -> int | None:
+    """The column whose values show it to hold the wavelengths, if there is one."""
+    first = table[:, 0]
+    if roles[0] == "index" and could_be_wavelengths(first) and not are_band_numbers(first):
+        return 0  # headed "Band", but listing their centres
+    at = roles.index(None)
+    values, is_named = table[:, at], bool(names[at])
+    if _starts_with_wavelengths(table[:, at:], is_named=is_named):
+        low, high = values[without_placeholders(values)][[0, -1]]
+        notes.append(
+            f"Took the endmember file's first series ({low:g} to {high:g}) as its wavelengths."
+        )
+        return at
+    if hides_wavelengths(values, table[:, at + 1 :]):
+        raise ValueError(
+            "its first series is wavelengths but for its ends, which may be parameters; delete "
+            "what is no band, or head the series 'wavelength' if all are"
+        )
+    if could_be_wavelengths(values) and not is_named:
+        notes.append(
+            "Took the endmember file's first series as a spectrum; if it holds the "
+            "wavelengths, head it 'wavelength'."
+        )
+    return None
+
+
+def _starts_with_wavelengths(table: np.ndarray, *, is_named: bool = False) -> bool:
+    bands = table[without_placeholders(table[:, 0])]
+    # A spectrum can start with zeros too, so after them as strong a sign is needed as under a name.
+    return are_wavelengths(bands[:, 0], bands[:, 1:], named=is_named or len(bands) < len(table))
+
+
+def _check_wavelengths(lists: np.ndarray) -> None:
+    """Refuse columns of wavelengths that are not one list of bands for all spectra."""
+    centres = lists[:, 0]
+    if not all(np.array_equal(other, centres, equal_nan=True) for other in lists.T):
+        raise ValueError("its wavelength columns differ; give each spectrum its own file")
+    if len(np.unique(centres)) <= len(centres) / 2:
+        raise ValueError(
+            "its wavelengths repeat, as in spectra listed one below the other; give each "
+            "spectrum a column of its own"
+        )
+
+
 def _units(heading: str) -> str | None:
+    heading = heading.casefold()
     if re.search(r"wave ?num|cm-1|1/cm", heading):
         return "wavenumber"
     unit = re.search(rf"(?<![a-z]){_UNIT}(?![a-z])", heading)
@@ -148,23 +207,33 @@ def from_array(
 ) -> Endmembers:
     """Read a bare matrix whose spectra may be its rows or its columns."""
     notes = list(notes)
-    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim == 1:
+        array = array[:, None]
     if array.ndim != 2:
         raise ValueError(f"endmembers are a matrix, but this array has shape {array.shape}")
-    # Each clue is (the spectra are columns, the spectra are rows); the first that tells decides.
-    clues = [
-        [wavelengths is not None and wavelengths.size == n for n in array.shape],
-        [names is not None and len(names) == n for n in array.shape[::-1]],
-        [bands == n for n in array.shape],
-        [are_wavelengths(a[:, 0], a[:, 1:]) for a in (array, array.T)],
-    ]
-    by_rows = next((rows for cols, rows in clues if cols != rows), None)
-    if by_rows is None:
-        by_rows = array.shape[1] > array.shape[0]
-        layout = f"one spectrum a {'row' if by_rows else 'column'}"
-        notes.append(f"Read the {array.shape[0]} x {array.shape[1]} endmember matrix as {layout}.")
+
+    def clues(table: np.ndarray) -> tuple[bool, ...]:
+        """The signs that a table has one spectrum a column, the strongest first."""
+        height, width = table.shape
+        return (
+            wavelengths is not None and wavelengths.size == height,
+            names is not None and len(names) == width,
+            bands == height,
+            _starts_with_wavelengths(table),
+        )
+
+    # Tuples compare by their first difference, so the strongest clue that tells decides.
+    for_columns, for_rows = clues(array), clues(array.T)
+    if for_columns != for_rows:
+        by_rows = for_rows > for_columns
+    else:
+        height, width = array.shape
+        by_rows = width > height
+        layout = "row" if by_rows else "column"
+        notes.append(f"Read the {height} x {width} endmember matrix as one spectrum a {layout}.")
     table = array.T if by_rows else array
-    names = names if names is not None and len(names) == table.shape[1] else None
+    if names is not None and len(names) != table.shape[1]:
+        names = None
     if wavelengths is not None:
         return Endmembers(table, names=names, wavelengths=wavelengths, notes=notes)
     return from_columns(table, names, notes)

@@ -6,6 +6,7 @@ from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.values import numbers_below
+from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 _COLUMN = re.compile(r"\s*column\s+\d+\s*:(.*)", re.IGNORECASE)
 
@@ -23,5 +24,5 @@ def read_endmembers(source: InputFile) -> Endmembers:
     names = [re.sub(r"(~~|##)[\d,#~ ]*$", "", name.strip()).strip() for name in found.values()]
     table = numbers_below(lines, max(found) + 1, len(names))
     if columns.role(names[0]) is None:
-        names[0] = "wavelength" if columns.could_be_wavelengths(table[:, 0]) else "index"
+        names[0] = "wavelength" if could_be_wavelengths(table[:, 0]) else "index"
     return columns.from_columns(table, names, source.notes)

@@ -21,13 +21,17 @@ class InputFile:
     shape: tuple[int, int] | None = None
     """The image's rows and columns."""
     bands: int | None = None
-    """The number of bands of the cube that the spectra are for."""
+    """The number of the cube's bands, if the user gave its wavelengths or it is already read."""
+    band_axis: int | str | None = None
+    """The axis of an array that holds the bands, or its name."""
     names_column: str | None = None
     """The column of a table that names its spectra."""
     others: Sequence["InputFile"] = ()
     """All files that were given together with this one."""
     notes: list[str] = field(default_factory=list)
     """What had to be assumed in decoding ``lines``."""
+    objection: str = ""
+    """Why the spectra that were read cannot be used; an error only if one of them is selected."""
 
     @property
     def suffix(self) -> str:

@@ -14,7 +14,7 @@ from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops.hsi import nodata
 from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres
 from pdlops.hsi.cube import Cube
-from pdlops.hsi.endmembers import Endmembers, joined
+from pdlops.hsi.endmembers import Endmembers, joined, positions
 from pdlops.hsi.files.formats import recognise
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.raster import Raster
@@ -28,6 +28,7 @@ _CONTENTS = {"cube": "a cube", "labels": "a label map", "endmembers": "endmember
 _OPTIONS = {
     "key": "only MATLAB and HDF5 files have variables, so leave out the key",
     "names_column": "only tables have a column of names, so leave out",
+    "band_axis": "this format says itself which axis holds the bands, so leave out the band axis",
 }
 
 
@@ -36,6 +37,7 @@ def load_cube(
     *,
     key: str | None = None,
     shape: tuple[int, int] | None = None,
+    band_axis: int | str | None = None,
     wavelengths: FilePath | ArrayLike | None = None,
     drop_bands: str | Iterable[int | str] | None = None,
     encoding: str | None = None,
@@ -50,9 +52,13 @@ def load_cube(
         The MATLAB variable or HDF5 dataset, where the file does not say which is the cube.
     shape : (rows, cols), optional
         The image's size, for a file that holds only a matrix of bands and pixels.
+    band_axis : int or str, optional
+        The axis that holds the bands in an HDF5, NetCDF-4, MATLAB or .npy array, counted from 0,
+        or the name of that NetCDF dimension. The other two are rows and columns, as stored.
     wavelengths : array of shape (bands,) or path, optional
         The band centres in nanometres or micrometres, in place of the file's own; or a text
-        file, .npy file or ENVI header that lists them.
+        file, .npy file or ENVI header that lists them. Where the file does not say which axis
+        holds the bands, and only one has this length, that one does.
     drop_bands : str or sequence, optional
         Bands to leave out, by number from 1 or by wavelength: ``"1-4, 108, 1340-1445nm"``.
     encoding : str, optional
@@ -72,6 +78,7 @@ def load_cube(
         ALONE,
         key=key,
         shape=shape,
+        band_axis=band_axis,
         wavelengths=wavelengths,
         drop_bands=drop_bands,
         encoding=encoding,
@@ -84,6 +91,7 @@ def load_part(
     *,
     key: str | None,
     shape: tuple[int, int] | None,
+    band_axis: int | str | None = None,
     wavelengths: FilePath | ArrayLike | None,
     drop_bands: str | Iterable[int | str] | None,
     encoding: str | None,
@@ -97,7 +105,9 @@ def load_part(
         with _reading(wavelengths) as file:
             wavelengths = read_wavelengths(InputFile(file, encoding=encoding))
     with _reading(path) as file:
-        raster: Raster = _read(InputFile(file, key, encoding, shape), "cube")
+        count = None if wavelengths is None else int(np.size(wavelengths))
+        source = InputFile(file, key, encoding, shape, bands=count, band_axis=band_axis)
+        raster: Raster = _read(source, "cube")
         size, bands = raster.stored.shape[:2], raster.stored.shape[2]
         if bands == 1:
             raise ValueError(
@@ -200,7 +210,7 @@ def load_endmembers(
     key : str, optional
         The MATLAB variable, where several could be the spectra.
     select : str or sequence of str, optional
-        The spectra to keep; see ``Endmembers.select``.
+        The spectra to keep; see ``Endmembers.select``. The others have no effect on the result.
     bands : int, optional
         The cube's band count, which tells rows from columns in a bare matrix.
     names_column : str, optional
@@ -228,14 +238,28 @@ def load_endmembers(
                     file, key, encoding, bands=bands, names_column=names_column, others=sources
                 )
             )
-    parts = []
+    if not sources:
+        raise ValueError("no endmember file was given")
+    parts, origins, asides = [], [], []
     for source in sources:
         with _reading(source.path):
-            parts.append(_read(source, "endmembers"))
-    if parts and not any(parts):
-        raise ValueError(f"{paths[0]} describes the bands of a library; give its spectra as well")
-    ends = joined([part for part in parts if part])
-    return ends if select is None else ends.select(select)
+            part = _read(source, "endmembers")
+        if part is None:
+            asides += source.notes
+        else:
+            parts.append(part)
+            origins += [source] * len(part.names)
+    if not parts:
+        advice = f"{paths[0]} describes the bands of a library; give its spectra as well"
+        raise ValueError(asides[-1] if asides else advice)
+    names = [name for part in parts for name in part.names]
+    picked = list(range(len(names))) if select is None else positions(names, select)
+    for i in picked:
+        if origins[i].objection:
+            raise ValueError(f"cannot read {origins[i].path}: {origins[i].objection}")
+    ends = joined(parts, picked)
+    ends.notes = [*ends.notes, *asides]
+    return ends
 
 
 def _read(source: InputFile, content: str) -> Any:

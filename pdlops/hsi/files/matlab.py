@@ -9,7 +9,7 @@ from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.matlab_variables import Variable, read_variables
-from pdlops.hsi.files.raster import Raster, from_pixel_list
+from pdlops.hsi.files.raster import Raster, bands_last, from_pixel_list
 
 PAVIA_CREDIT = "Pavia University scene and labels: Paolo Gamba, University of Pavia"
 PAVIA_CLASSES = {
@@ -57,17 +57,19 @@ def read_cube(source: InputFile) -> Raster:
             f"Took {name} as the cube, and not {', '.join(references)}, with fewer bands; "
             "--key names another variable."
         )
-    stored = variables[name].load()
+    stored, is_settled = variables[name].load(), False
     if stored.ndim == 2 and size:
         stored = from_pixel_list(stored, size, "F", notes)
     elif stored.ndim != 3:
         raise ValueError(f"{name} has shape {stored.shape} and is not {wanted}")
+    elif source.band_axis is not None or (source.bands in stored.shape[:2] and not size):
+        stored, is_settled = bands_last(stored, source, notes), True
     elif stored.shape[:2] != size and stored.shape[1:] == size:
         stored = stored.transpose(1, 2, 0)
         notes.append(f"The last axes of {name} match the image's size; its first is the bands.")
     wavelengths = _wavelengths(variables, stored.shape)
     if wavelengths is not None and wavelengths.size != stored.shape[2]:
-        if wavelengths.size == stored.shape[0]:
+        if wavelengths.size == stored.shape[0] and not is_settled:
             stored = stored.transpose(1, 2, 0)
             notes.append(f"The first axis of {name} matches the wavelengths and was read as bands.")
         else:

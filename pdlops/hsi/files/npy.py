@@ -8,7 +8,7 @@ from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files import columns
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import mapped
-from pdlops.hsi.files.raster import Raster, check_size, from_pixel_list
+from pdlops.hsi.files.raster import Raster, bands_last, check_size, from_pixel_list
 
 
 def recognises(source: InputFile) -> bool:
@@ -21,6 +21,8 @@ def read_cube(source: InputFile) -> Raster:
     raster = read_raster(source)
     if source.shape and raster.stored.shape[2] == 1:
         raster.stored = from_pixel_list(raster.stored[:, :, 0], source.shape, "C", raster.notes)
+    elif raster.stored.shape[2] > 1:
+        raster.stored = bands_last(raster.stored, source, raster.notes)
     return raster
 
 

@@ -1,11 +1,16 @@
 """What the readers of images share."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from math import prod
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+
+from pdlops.hsi.files.input_file import InputFile
+from pdlops.hsi.lazy import LazyArray
 
 
 @dataclass
@@ -19,6 +24,18 @@ class Raster:
     class_names: dict[int, str] = field(default_factory=dict)
     credit: str | None = None
     notes: list[str] = field(default_factory=list)
+
+    def keep_bands(self, kept: np.ndarray) -> None:
+        """Keep the bands at these positions, which are those that have a wavelength."""
+        stored, (rows, cols, bands) = self.stored, self.stored.shape
+        self.stored = LazyArray(
+            (rows, cols, len(kept)), stored.dtype, lambda part: stored[part][:, :, kept]
+        )
+        for name, values in self.options.items():
+            if np.shape(values) == (bands,):
+                self.options[name] = values[kept]
+        if len(kept) < bands:
+            self.notes.append(f"Left out {bands - len(kept)} band(s) that have no wavelength.")
 
 
 def check_size(
@@ -37,6 +54,40 @@ def check_size(
     if held - needed > 512 or held - offset >= 2 * (needed - offset):
         return [f"{path.name} holds {held - needed} bytes more than its header's {claim}."]
     return []
+
+
+def stated_band_axis(source: InputFile, names: Sequence[str] = ()) -> int | None:
+    """The axis of a 3-D array that the user gave as the bands', by number or by its name."""
+    axis = source.band_axis
+    if axis is None:
+        return None
+    if isinstance(axis, str) and axis and axis in names:
+        return names.index(axis)
+    if isinstance(axis, Integral) and -3 <= int(axis) < 3:
+        return int(axis) % 3
+    choices = ", ".join(["0", "1", "2", *(repr(name) for name in names if name)])
+    raise ValueError(f"the band axis is one of {choices}, not {axis!r}")
+
+
+def band_axis_by_length(shape: tuple[int, ...], counts: Collection[int | None]) -> int | None:
+    """The axis that is as long as a list of wavelengths; the last, if that is among several."""
+    fitting = [axis for axis, length in enumerate(shape) if length in counts]
+    if fitting == [0, 1]:
+        raise ValueError(
+            f"the wavelengths fit both of the first axes of {shape}; name that of the bands with "
+            "--band-axis (in Python, band_axis=)"
+        )
+    return fitting[-1] if fitting else None
+
+
+def bands_last(stored: np.ndarray, source: InputFile, notes: list[str]) -> np.ndarray:
+    """Turn an array with nameless axes by what the user has said about its bands."""
+    axis = stated_band_axis(source)
+    if axis is None:
+        axis = band_axis_by_length(stored.shape, [source.bands])
+        if axis in (0, 1):
+            notes.append(f"Took axis {axis} of {stored.shape} as the bands, by the wavelengths.")
+    return stored if axis is None else np.moveaxis(stored, axis, 2)
 
 
 def from_pixel_list(

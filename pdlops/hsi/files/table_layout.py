@@ -2,15 +2,25 @@
 
 import re
 
+from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.files import cells, columns
 from pdlops.hsi.files.cells import BLANK, NUMBER, TEXT, Row
-from pdlops.hsi.files.values import check_widths
+from pdlops.hsi.files.values import check_widths, to_numbers
+from pdlops.hsi.files.wavelength_clues import runs_one_way
 
 _LINES_OF_A_TITLE = 3
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _UNIT_CELL = re.compile(
     r"[(\[]?(|-|%|nm|[uµμ]m|a\.?u\.?|reflectance|-{3,}|={3,})[)\]]?", re.IGNORECASE
 )
+_NAMES = re.compile(
+    r"(class|name|material|label|id|sample)e?s?|(file|sample|spectrum)[ _]?names?", re.IGNORECASE
+)
+
+
+def heads_names(cell: str) -> bool:
+    """Whether a cell announces the names of the spectra."""
+    return bool(_NAMES.fullmatch(cell))
 
 
 def find_table(rows: list[Row], notes: list[str]) -> tuple[list[str] | None, list[Row]]:
@@ -19,6 +29,9 @@ def find_table(rows: list[Row], notes: list[str]) -> tuple[list[str] | None, lis
         notes.append(f"Skipped the endmember table's last row, {rows[-1].cells[0]!r}.")
         rows = rows[:-1]
     first, last = _block(rows)
+    settings = _settings(rows[: last + 1])
+    if settings:
+        first = next(i for i, row in enumerate(rows) if _starts_with_number(row))
     above = rows[:first]
     repeats = {row.text for row in above}
     body = [r for r in rows[first : last + 1] if not r.is_comment and r.text not in repeats]
@@ -29,13 +42,13 @@ def find_table(rows: list[Row], notes: list[str]) -> tuple[list[str] | None, lis
         check_widths(body, usual)
     used = [i for i in range(width) if any(row.kinds[i] != BLANK or row.cell(i) for row in body)]
     full = max(row.width for row in body)
-    heading = _heading(above, used, full)
+    heading = _heading(_heading_among(settings) if settings else above, used, full)
     if heading and above[-1].width == full:
         empty = [name for i, name in enumerate(above[-1].cells) if name and i not in used]
         if empty:
             notes.append(f"Skipped endmember columns without values: {', '.join(empty)}.")
     skipped = sum(not row.is_comment for row in above + rows[last + 1 :]) - bool(heading)
-    if skipped > _LINES_OF_A_TITLE:
+    if skipped > _LINES_OF_A_TITLE or (settings and skipped):
         # An instrument's further columns are its reference, its target or an error, not spectra.
         if heading is None and len(body) > len(used) > 2 and TEXT not in body[0].kinds:
             raise ValueError(
@@ -84,6 +97,50 @@ def _block(rows: list[Row]) -> tuple[int, int]:
         and (NUMBER in (row.kinds[0], row.kinds[-1]) or not row.cells[-1])
     ]
     return inside[0], max([inside[-1], *cut_short])
+
+
+def _settings(rows: list[Row]) -> list[Row]:
+    """The lines such as ``Gain,500,500`` above a table whose first column is its wavelengths.
+
+    Each has a word and then a value for each spectrum, and so looks like the heading.
+    """
+    start = next((i for i, row in enumerate(rows) if _starts_with_number(row)), len(rows))
+    body = [row for row in rows[start:] if _starts_with_number(row)]
+    found = [
+        row
+        for row in rows[:start]
+        if body
+        and not row.is_comment
+        and row.filled_width == body[0].filled_width
+        and not all(map(_UNIT_CELL.fullmatch, row.cells))
+    ]
+    # One such line is the heading, and two may be a title and the heading.
+    is_titled = len(found) == 2 and not found[1].numbers and not heads_names(found[0].cells[0])
+    if len(found) < 2 or is_titled:
+        return []
+    # The second column is converted with it, since it may be what shows the decimal mark.
+    first_column = to_numbers([row.only([0, 1]) for row in body])[:, 0]
+    return found if runs_one_way(first_column) and not are_band_numbers(first_column) else []
+
+
+def _starts_with_number(row: Row) -> bool:
+    return not row.is_comment and row.width > 1 and row.kinds[0] == NUMBER
+
+
+def _heading_among(settings: list[Row]) -> list[Row]:
+    """The one line of settings that says that it names the columns, or none."""
+
+    def is_heading(row: Row) -> bool:
+        if row.numbers:  # "wavelength,1,2", but not "Channels,2151"
+            return columns.role(row.cells[0]) == "wavelength"
+        return not row.cells[0] or any(map(columns.role, row.cells))
+
+    if is_heading(settings[-1]):
+        return settings[-1:]
+    named = [row for row in settings if heads_names(row.cells[0])]
+    if named:
+        return named[:1]
+    return settings[:1] if is_heading(settings[0]) else []
 
 
 def _is_names(row: Row, model: Row) -> bool:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pdlops.hsi.bands import are_band_numbers
-from pdlops.hsi.files import cells, columns, npy
+from pdlops.hsi.files import cells, npy
 from pdlops.hsi.files.envi_header import read_header
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.table_layout import find_table
 from pdlops.hsi.files.values import to_numbers
+from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 
 def read_wavelengths(source: InputFile) -> np.ndarray:
@@ -25,7 +26,7 @@ def read_wavelengths(source: InputFile) -> np.ndarray:
     for values in series:
         # Detectors that overlap make a short list step back too often to count as one.
         if not are_band_numbers(values) and (
-            len(series) == 1 or columns.could_be_wavelengths(np.sort(values))
+            len(series) == 1 or could_be_wavelengths(np.sort(values))
         ):
             return values
     raise ValueError("it holds no list of wavelengths; write one a line, in nm or micrometres")
