@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,6 +129,24 @@ def test_a_late_failure_leaves_the_earlier_run(no_figure, tmp_path, monkeypatch,
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
     monkeypatch.setattr(job, "_write_figure", fail)
     assert main([*UNMIX, "--overwrite", "--delta", "1"]) == code
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize("refused", ["source", "target"])
+@pytest.mark.parametrize("name", ["abundances.img", "residual.img", "report.json"])
+def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(
+    no_figure, tmp_path, monkeypatch, capsys, name, refused
+):
+    def replace(source, target):
+        if {"source": source, "target": target}[refused] == Path("out", name):
+            raise PermissionError(13, "Access is denied")
+        os.replace(source, target)  # noqa: PTH105
+
+    main(UNMIX)
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    monkeypatch.setattr(Path, "replace", replace)
+    assert main([*UNMIX, "--overwrite", "--delta", "floor", "--fractions"]) == 1
+    assert f"{name} cannot be replaced" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
 

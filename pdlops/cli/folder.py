@@ -1,6 +1,7 @@
 """The output folder, which gets all of a run's files or none."""
 
 import argparse
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -72,15 +73,47 @@ def staged(
         with tempfile.TemporaryDirectory(prefix=".pdlops-", dir=folder) as draft:
             yield Path(draft)
             check()  # another run may have finished meanwhile
-            # The last file vouches for the others, so an old one must not outlive them.
-            (folder / names[-1]).unlink(missing_ok=True)
-            for name in names:
-                if Path(draft, name).exists():
-                    Path(draft, name).replace(folder / name)
-                else:
-                    (folder / name).unlink(missing_ok=True)
+            _swap(Path(draft), folder, names)
     except BaseException:
         for path in created:
             with suppress(OSError):
                 path.rmdir()
         raise
+
+
+def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
+    """Set the earlier files aside and move the new ones in, or undo every move.
+
+    Windows refuses to move a file that a viewer holds open, and only trying tells.
+    """
+    aside = Path(tempfile.mkdtemp(prefix=".pdlops-earlier-", dir=folder))
+    # The last file vouches for the others, so it leaves first and arrives last.
+    moves = [(folder / name, aside / name) for name in reversed(names) if (folder / name).exists()]
+    moves += [(draft / name, folder / name) for name in names if (draft / name).exists()]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException as error:
+        _undo(begun, aside)
+        if isinstance(error, OSError):
+            raise OSError(
+                f"{folder / source.name} cannot be replaced ({error.strerror or error}), so "
+                f"{folder} is as it was; close any program that has it open, or choose another "
+                "folder with -o"
+            ) from error
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def _undo(moves: list[tuple[Path, Path]], aside: Path) -> None:
+    try:
+        for source, target in reversed(moves):
+            if not source.exists():  # else this is the move that failed
+                target.rename(source)
+    except OSError as error:
+        raise OSError(
+            f"the earlier run could not be put back ({error}); its other files are in {aside}"
+        ) from error
+    aside.rmdir()
