@@ -25,6 +25,7 @@ from pdlops.functionals.balls import L1Ball
 from pdlops.functionals.base import Combination, Functional, indicator_value
 from pdlops.functionals.calculus import PointwiseHuber, alone, tilted
 from pdlops.functionals.elementwise import L1, Box, SquaredL2
+from pdlops.functionals.pyproximal_version import check_as_known
 from pdlops.functionals.simplex import project_simplex
 from pdlops.functionals.variation import TV
 from pdlops.operators.norm import opnorm
@@ -183,7 +184,8 @@ def _mended(source: Any) -> Any:
     if _kind(source) == "EuclideanBall":
         mended.ball = pyproximal.projection.EuclideanBallProj(mended.center, mended.radius)
     if _kind(source) == "L1":
-        mended.proxdual = mended._proxdual_moreau  # its own loses the phase
+        # Its own loses the phase, so take Moreau's identity.
+        mended.proxdual = lambda x, tau: x - tau * mended.prox(x / tau, 1 / tau)
     if (project := _exact_projection(source)) is not None:
         mended.prox = lambda x, tau: project(x)
     return mended
@@ -287,6 +289,8 @@ class Wrapped(Functional):
 
 def from_pyproximal(source: Any, name: str) -> Functional:
     """Return a ``ProxOperator`` as a functional, in several terms where that is more exact."""
+    for part in filter(_kind, _tree(source)):
+        check_as_known(part, name)
     _refuse_if_not_convex(source, name)
     kind = _kind(source)
     if kind == "L1" and source.g is None:

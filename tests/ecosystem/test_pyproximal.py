@@ -87,10 +87,6 @@ CONVEX = {
         lambda x: (huber(x[:HALF], 0.2), [x[HALF:] >= -0.2, x[HALF:] <= 0.8]),
     ),
     "Sum": (pp.Sum([pp.L1(), pp.Box(0, 0.9)]), lambda x: (cp.norm1(x), [x >= 0, x <= 0.9])),
-    "RED": (
-        pp.RED(lambda x, _: x / 2, (SIZE,), niter=60),
-        lambda x: (cp.sum_squares(x) / 4, []),
-    ),
     "scaled": (3.0 * pp.Euclidean(), lambda x: (3 * cp.norm2(x), [])),
     "tilted": (pp.Box(-1, 1) + Q, lambda x: (Q @ x, [cp.abs(x) <= 1])),
     "moved": (pp.L1().precomposition(2.0, B), lambda x: (cp.norm1(2 * x + B), [])),
@@ -119,6 +115,11 @@ CONVEX = {
         lambda x: (0, [x >= 0, x <= 1, cp.norm2(x) <= 1.5]),
     ),
 }
+if hasattr(pp, "RED"):  # from version 0.13
+    CONVEX["RED"] = (
+        pp.RED(lambda x, _: x / 2, (SIZE,), niter=60),
+        lambda x: (cp.sum_squares(x) / 4, []),
+    )
 NOT_CONVEX = {
     "L0": lambda: pp.L0(),
     "L0Ball": lambda: pp.L0Ball(3),
@@ -262,3 +263,29 @@ def test_the_callers_operator_is_left_alone():
 def test_bad_input(options, error, words):
     with pytest.raises(error, match=words):
         pdlops.solve(np.eye(SIZE), B, delta=0.1, **options)
+
+
+def test_objects_of_a_changed_pyproximal_are_refused():
+    def refused(source, cause):
+        with pytest.raises(TypeError, match=f"cannot read safely: .*{cause}"):
+            pdlops.as_functional(source)
+
+    def of_pyproximal(name, base, **members):
+        return type(name, (base,), {"__module__": "pyproximal.proximal", **members})
+
+    ball = pp.EuclideanBall(B, 1.0)
+    ball.projection = vars(ball).pop("ball")
+    refused(pp.VStack([ball], nn=[SIZE]), "no attribute 'ball'")
+
+    total = pp.Sum([pp.L1(), pp.L2(), pp.Box(0, 1)], use_original_tau=True)
+    total._prox = total.prox
+    refused(total, "new method")
+    refused(of_pyproximal("_Scaled", pp.ProxOperator)(), "private class is new")
+
+    def with_offset(self, sigma=1.0, offset=None):
+        pp.L1.__init__(self, sigma)
+        self.offset = offset
+
+    later_l1 = of_pyproximal("L1", pp.L1, __init__=with_offset)
+    refused(later_l1(offset=B), "'offset' is new")
+    assert pdlops.as_functional(later_l1(2.0))(B) == pytest.approx(2 * abs(B).sum())
