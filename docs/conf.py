@@ -16,6 +16,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
     "sphinx.ext.viewcode",
+    "sphinx-mathjax-offline",  # copies MathJax beside the pages, so formulas need no network
     "gallery",
 ]
 exclude_patterns = ["_build"]

@@ -29,7 +29,7 @@ from pdlops.solvers.tgv_value import tgv_value as _tgv_value
 
 TGV._evaluate = _tgv_value
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L1",
