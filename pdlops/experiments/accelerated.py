@@ -1,4 +1,4 @@
-"""The elastic net: basic against accelerated PDHG, and both against their bounds."""
+"""The elastic net: Condat-Vũ against accelerated PDHG, and both against their bounds."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -144,8 +144,8 @@ def _draw_reconstruction(signal: Table, progress: Table, delta: float) -> Figure
     left.set_title(f"Accelerated PDHG after {progress['step'][-1]} steps")
     right.axhline(delta, color="0.3", linestyle=":", label=rf"$\delta$ = {delta:g}")
     curves = {
-        r"error $\|u^n - u^\dagger\|$": progress["error"],
-        r"residual $\|K u^n - f^\delta\|$": progress["residual"],
+        r"error $\|x^n - x^\dagger\|$": progress["error"],
+        r"residual $\|K x^n - y\|$": progress["residual"],
     }
     convergence(curves, ylabel="Norm", ax=right).set_title("Convergence")
     return figure
@@ -154,7 +154,7 @@ def _draw_reconstruction(signal: Table, progress: Table, delta: float) -> Figure
 def _draw_bounds(table: Table) -> Figure:
     figure, axes = panels(1, 3)
     shown = (
-        ("Basic PDHG", _BREGMAN, "basic_bregman", "basic_bound"),
+        ("Condat-Vũ", _BREGMAN, "basic_bregman", "basic_bound"),
         ("Accelerated PDHG", _SQUARED, "accelerated_squared_error", "accelerated_bound"),
         (
             "Accelerated PDHG, dual",
@@ -178,6 +178,6 @@ def _draw_comparison(table: Table) -> Figure:
         ("Squared error, current iterates", _SQUARED, "squared_error"),
     )
     for ax, (title, ylabel, measure) in zip(axes, shown, strict=True):
-        curves = {method: table[f"{method}_{measure}"] for method in rates.MEASURES}
+        curves = {name: table[f"{method}_{measure}"] for method, name in rates.NAMES.items()}
         convergence(curves, ylabel=ylabel, ax=ax).set_title(title)
     return figure

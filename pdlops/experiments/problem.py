@@ -11,7 +11,7 @@ from pdlops import CondatVu, Result, Status, ToeplitzGaussian, theory
 CONSTRAINTS = {"equality": "Equality", "morozov": "Morozov"}
 """Their names in tables, and in legends."""
 DESCRIPTION = (
-    "K is 100 x 100, Gaussian with Toeplitz correlation 0.5; u has 15 nonzeros and norm 20; "
+    "K is 100 x 100, Gaussian with Toeplitz correlation 0.5; x has 15 nonzeros and norm 20; "
     "tau = sigma = 0.9 / ||K||."
 )
 _SIZE, _NONZEROS, _NORM = 100, 15, 20.0
@@ -56,7 +56,7 @@ class SparseProblem:
         return solver
 
     def source(self, reg: Any, niter: int) -> theory.Source:
-        """Of the many source elements, return the one that the basic method finds on exact data.
+        """Of the many source elements, return the one that Condat-Vũ finds on exact data.
 
         It is made so accurate that it sets no floor under the errors.
         """

@@ -12,7 +12,9 @@ from pdlops.experiments.problem import CONSTRAINTS, SparseProblem, finish
 from pdlops.experiments.report import Table, panels, select, stacked
 from pdlops.plot.curves import COLOURS
 
-MEASURES = {"basic": r"$D_R(\bar u^n, u^\dagger)$", "accelerated": r"$\|u^n - u^\dagger\|^2$"}
+# The keys are the paper's words for the methods, which the CSV files keep.
+NAMES = {"basic": "Condat-Vũ", "accelerated": "Accelerated PDHG"}
+MEASURES = {"basic": r"$D_R(\bar x^n, x^\dagger)$", "accelerated": r"$\|x^n - x^\dagger\|^2$"}
 _CASE = ("gamma", "method", "constraint")
 
 
@@ -83,7 +85,7 @@ def draw(table: Table, fits: Table) -> Figure:
             ax.loglog(part["delta"], part["error"], f"{mark}-", color=colour, label=label)
             ax.loglog(part["delta"], part["bound"], "--", color=colour)
         ax.set(xlabel=r"Noise level $\delta$", ylabel=ylabels[method])
-        ax.set_title(rf"{method.capitalize()} PDHG, $\gamma$ = {gamma:g}")
+        ax.set_title(rf"{NAMES[method]}, $\gamma$ = {gamma:g}")
         ax.grid(color="0.9")
         ax.legend(fontsize="small", loc="lower right")
     figure.suptitle("Errors (solid) and their bounds (dashed) at the a-priori index")

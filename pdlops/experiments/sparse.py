@@ -80,8 +80,8 @@ def run(protocol: SparseProtocol, *, show: bool = False) -> Report:
     }
     figures = {
         "sparse_semiconvergence": _draw_semiconvergence(errors),
-        "sparse_bregman_averaged": _draw_bregman(averaged, r"$D_R(\bar u^n, u^\dagger)$"),
-        "sparse_bregman_current": _draw_bregman(current, r"$D_R(u^n, u^\dagger)$"),
+        "sparse_bregman_averaged": _draw_bregman(averaged, r"$D_R(\bar x^n, x^\dagger)$"),
+        "sparse_bregman_current": _draw_bregman(current, r"$D_R(x^n, x^\dagger)$"),
         "sparse_source_condition": _draw_source(condition),
     }
     return Report("sparse", _summary(protocol, source, seeds, medians, times), tables, figures)
@@ -178,7 +178,7 @@ def _draw_semiconvergence(table: Table) -> Figure:
         for delta in np.unique(table["delta"]):
             convergence(
                 select(table, delta=delta)[constraint],
-                ylabel=r"$\|u^n - u^\dagger\|$",
+                ylabel=r"$\|x^n - x^\dagger\|$",
                 label=rf"$\delta$ = {delta:g}",
                 mark_minimum=True,
                 ax=ax,
@@ -211,7 +211,7 @@ def _draw_source(table: Table) -> Figure:
     ax.vlines(index, 0, table["minus_adjoint_source"], color=COLOURS[0], linewidth=0.8)
     ax.plot(index, table["minus_adjoint_source"], ".", color=COLOURS[0], label=r"$-K^* v^\dagger$")
     signs = index[support], table["sign"][support]
-    ax.plot(*signs, "o", color="black", mfc="none", ms=8, label=r"sign of $u^\dagger$")
+    ax.plot(*signs, "o", color="black", mfc="none", ms=8, label=r"sign of $x^\dagger$")
     ax.set(xlabel="Index", ylabel="Subgradient of the $\\ell^1$ norm", ylim=(-1.15, 1.15))
     figure.legend(loc="outside upper center", ncols=3)
     return figure

@@ -150,7 +150,7 @@ def _follow(
     """Return a row for each inspected iterate, and the best averaged and current ones.
 
     The truth lies inside the simplex, where every subgradient of its indicator is constant over
-    the classes. So D_R is zero and D_(R+G)(u, truth) = G(u - truth), whichever the source element.
+    the classes. So D_R is zero and D_(R+G)(x, truth) = G(x - truth), whichever the source element.
     Without G that ranks nothing, and the relative error picks the best iterate instead.
     """
     delta = data.delta if constraint == "morozov" else 0.0
@@ -194,7 +194,7 @@ def _summary(
         f"Unmixing. {credit}",
         f"{len(data.names)} class means with condition number {np.linalg.cond(data.matrix):.0f}; "
         f"truth from {protocol.truth_niter} steps and offset {protocol.offset:g}; ||noise|| = "
-        f"{protocol.noise:g} ||f|| = {data.delta:.4g}; {protocol.niter} steps with sigma = "
+        f"{protocol.noise:g} ||y|| = {data.delta:.4g}; {protocol.niter} steps with sigma = "
         f"{protocol.sigma:g}.",
         "Best iterates by D_(R+G), or by relative error for alpha = 0, where D_(R+G) is zero:",
         "  constraint  alpha  iterate   best n  error  last error  last residual / delta",

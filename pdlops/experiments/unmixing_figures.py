@@ -2,26 +2,22 @@
 
 import textwrap
 from itertools import product
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from pdlops.experiments.problem import CONSTRAINTS
 from pdlops.experiments.report import Table, panels, select
-from pdlops.plot.curves import COLOURS, convergence
+from pdlops.plot.curves import COLOURS
 from pdlops.plot.maps import abundance_map
-
-_DASHES = {"averaged": "-", "current": "--"}
 
 
 def data(clean: np.ndarray, noisy: np.ndarray, bands: list[int], credit: str) -> Figure:
     """Draw the clean and the noisy data in false colour."""
     figure, axes = panels(1, 2)
     figure.set_size_inches(7.0, 1.5 + 3.1 * clean.shape[0] / clean.shape[1])
-    titles = "Clean data $f$", r"Noisy data $f^\delta$"
+    titles = r"Clean data $K x^\dagger$", "Noisy data $y$"
     # One stretch for both pictures and all three bands, so that they can be compared.
     white = np.percentile(clean[:, :, bands], 97)
     for ax, cube, title in zip(axes, (clean, noisy), titles, strict=True):
@@ -54,29 +50,36 @@ def maps(images: dict[str, dict[str, np.ndarray]], chosen: Table, credit: str) -
 
 
 def curves(table: Table, delta: float, credit: str) -> Figure:
-    """Draw the relative error, the Bregman distance and the residual of every run."""
-    figure, axes = panels(1, 3, height=4.4)
-    shown = {
-        "relative_error": ("Relative error", r"$\|u - u^\dagger\| / \|u^\dagger\|$"),
-        "bregman": (r"Bregman distance (zero for $\alpha$ = 0)", r"$D_{R+G}(u, u^\dagger)$"),
-        "residual": ("Residual", r"$\|K u - f^\delta\|$"),
+    """Draw a row for each measure, and in each panel the two constraints against each other."""
+    measures = {
+        "relative_error": "Relative error\n" + r"$\|x - x^\dagger\| / \|x^\dagger\|$",
+        "residual": "Residual\n" + r"$\|K x - y\|$",
+        "bregman": "Bregman distance\n" + r"$D_{R+G}(x, x^\dagger)$",
     }
-    cases = dict(zip(product(CONSTRAINTS, (0, 1)), COLOURS, strict=False))
-    for ax, (key, (title, ylabel)) in zip(axes, shown.items(), strict=True):
-        for ((constraint, alpha), colour), iterate in product(cases.items(), _DASHES):
-            part = select(table, constraint=constraint, alpha=alpha, iterate=iterate)
-            style: dict[str, Any] = {"color": colour, "linestyle": _DASHES[iterate], "lw": 1.3}
-            convergence(part[key], steps=part["step"], ylabel=ylabel, ax=ax, **style)
-        ax.set_title(title)
-    for ax in axes[:2]:
-        ax.set(yscale="linear", ylim=(0, None))
-    axes[2].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes[2].yaxis.set_major_formatter("{x:g}")
-    axes[2].yaxis.set_minor_formatter(NullFormatter())
-    handles = [Line2D([], [], color=colour, label=_label(*case)) for case, colour in cases.items()]
-    handles += [Line2D([], [], color="black", ls=ls, label=name) for name, ls in _DASHES.items()]
-    handles.append(axes[2].axhline(delta, color="0.3", ls=":", label=r"noise level $\delta$"))
-    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
+    cases = list(product((0, 1), ("averaged", "current")))
+    figure, flat = panels(len(measures), len(cases), sharex=True, sharey="row")
+    figure.set_size_inches(10.6, 7.2)
+    errors, residuals, distances = axes = flat.reshape(len(measures), -1)
+    for row, (key, ylabel) in zip(axes, measures.items(), strict=True):
+        for ax, (alpha, iterate) in zip(row, cases, strict=True):
+            for (constraint, name), colour in zip(CONSTRAINTS.items(), COLOURS, strict=False):
+                part = select(table, constraint=constraint, alpha=alpha, iterate=iterate)
+                ax.semilogx(part["step"], part[key], color=colour, label=name)
+            ax.grid(color="0.9")
+        row[0].set_ylabel(ylabel)
+    for top, middle, bottom, (alpha, iterate) in zip(*axes, cases, strict=True):
+        top.set_title(rf"$\alpha$ = {alpha}, {iterate} iterate")
+        middle.axhline(delta, color="0.3", ls=":", label=r"Noise level $\delta$")
+        bottom.set_xlabel("Step $n$")
+        if alpha == 0:
+            bottom.text(0.5, 0.5, r"zero for $\alpha$ = 0", ha="center", transform=bottom.transAxes)
+    errors[0].set_ylim(bottom=0)
+    distances[0].set_ylim(bottom=0)
+    residuals[0].set_yscale("log")
+    residuals[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    residuals[0].yaxis.set_major_formatter("{x:g}")
+    residuals[0].yaxis.set_minor_formatter(NullFormatter())
+    figure.legend(*residuals[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return _credited(figure, credit)
 
 
