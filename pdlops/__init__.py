@@ -11,7 +11,7 @@ from pdlops.functionals.geometries import DiagonalMetric, Entropy, Geometry, LpG
 from pdlops.functionals.groups import GroupL1, Nuclear
 from pdlops.functionals.poisson import KLBall
 from pdlops.functionals.simplex import Max, NegativeEntropy, Simplex
-from pdlops.functionals.variation import TGV, TV, HuberTV, SquaredGradient
+from pdlops.functionals.variation import TV, HuberTV, SquaredGradient
 from pdlops.operators.endmember import Endmember
 from pdlops.operators.gradient import Gradient
 from pdlops.operators.matrix_free import MatrixFree
@@ -25,9 +25,7 @@ from pdlops.solvers.restarted import RestartedPDHG
 from pdlops.solvers.result import Result
 from pdlops.solvers.solve import solve
 from pdlops.solvers.status import ConvergenceWarning, Status
-from pdlops.solvers.tgv_value import tgv_value as _tgv_value
-
-TGV._evaluate = _tgv_value
+from pdlops.tgv import TGV
 
 __version__ = "0.3.0"
 

@@ -10,7 +10,7 @@ from pdlops._arrays import Array, is_from, moved
 from pdlops._arrays.boundary import outward
 from pdlops._input.protocols import FunctionalLike
 from pdlops.functionals.base import Functional
-from pdlops.functionals.calculus import alone
+from pdlops.functionals.sums import as_one
 
 _METHODS = ("prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project")
 _FACTS = ("strong_convexity", "lipschitz", "indicator", "separable", "real_only")
@@ -117,18 +117,16 @@ def adapted(source: Any, name: str) -> Functional:
     )
 
 
-Functional._adapt = adapted
-
-
-def as_fidelity(source: Any) -> Functional:
-    """Return ``source`` as one functional that acts on the residual directly."""
-    if (single := alone(adapted(source, "fidelity"))) is not None:
+def as_fidelity(source: Any, like: Array) -> Functional:
+    """Return ``source`` as one functional that acts on a residual like ``like`` directly."""
+    functional = adapted(source, "fidelity")
+    if (single := as_one(functional, like)) is not None:
         return single
     if is_from(source, "pyproximal"):
         from pdlops.functionals.pyproximal import Wrapped
 
         return Wrapped(source)
     raise TypeError(
-        f"fidelity is {adapted(source, 'fidelity')!r}, but must be one functional with a prox. "
+        f"fidelity is {functional!r}, but must be one functional with a prox. "
         "Fold an operator into Op and y instead: W @ Op and W @ y."
     )

@@ -2,14 +2,19 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pdlops._arrays import Array, epsilon, inner, largest, norm, total
+from pdlops._arrays.real import per_entry
 from pdlops._input import checks
 from pdlops.functionals.base import Functional, indicator_value
 from pdlops.functionals.elementwise import clip_magnitude, soft_threshold
+from pdlops.functionals.forms import Ellipsoid
+from pdlops.functionals.pieces import Piece, every, lengths, of_extras, picked, places, selection
 from pdlops.functionals.simplex import project_simplex
 
 
@@ -101,6 +106,17 @@ class L2Ball(Ball):
             return math.inf
         return self.radius * norm(p / (self.weights + ignored))
 
+    def _form(self) -> Ellipsoid:
+        return Ellipsoid(self.radius, self.weights)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        weights = per_entry(self.weights, like).ravel()
+        seen = np.flatnonzero(weights)
+        if self.radius:
+            yield lengths("cones", like, seen[None], weights[seen] / self.radius, 1.0)
+        else:
+            yield picked("zeros", like, seen[:, None])
+
     def _on_samples(self, valid: Array) -> Functional:
         if isinstance(self.weights, float):
             return self
@@ -137,6 +153,17 @@ class L1Ball(Ball):
     def conjugate(self, p: Array) -> float:
         return self.radius * largest(abs(p))
 
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        """|u| <= radius e for each entry, with sum e <= 1."""
+        if not self.radius:
+            yield every("zeros", like)
+            return
+        cones = lengths("cones", like, places(like), 1 / self.radius)
+        count, width = cones.constant.shape
+        entry, is_head = np.indices((count, width))[0], np.arange(width) == 0
+        yield replace(cones, T=selection(count, entry, is_head))
+        yield of_extras("cones", like, -np.ones((1, count)), 1.0)
+
 
 class LinfBall(Ball):
     r"""The constraint :math:`\max_i |r_i| \le` ``radius``, for bounded noise or quantization.
@@ -160,3 +187,9 @@ class LinfBall(Ball):
 
     def conjugate(self, p: Array) -> float:
         return self.radius * total(abs(p))
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        if self.radius:
+            yield lengths("cones", like, places(like), 1 / self.radius, 1.0)
+        else:
+            yield every("zeros", like)

@@ -1,9 +1,11 @@
 """The protocol of a convex functional, and its algebra."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -20,13 +22,20 @@ from pdlops._arrays import (
     whole_shape,
 )
 from pdlops._arrays.boundary import is_ours, translate_methods
+from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
 from pdlops.functionals.arguments import explaining_extras, floating, taking_integers
+from pdlops.functionals.forms import Form
+from pdlops.functionals.pieces import NotConic, Piece
 from pdlops.operators.adapters import as_operator
 from pdlops.operators.products import products
 
 _ARRAY_METHODS = ("__call__", "prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project")
+ROUNDING_UNITS = 500
+"""How many units of rounding a projected point may still lie outside its set."""
+# A subclass that overrides one of these may be another function than its base.
+_DEFINING = {"__call__", "prox", "prox_conjugate", "grad", "project"}
 
 
 class Term(NamedTuple):
@@ -90,8 +99,6 @@ class Functional:
 
     # Makes ``np.float64(2) * f`` reach __rmul__.
     __array_ufunc__ = None
-    # Converts another library's functional. The adapters build on this class, so they set it.
-    _adapt: ClassVar[Callable[..., "Functional"]]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -144,6 +151,14 @@ class Functional:
         """
         return self
 
+    def form(self) -> "Functional | None":
+        """Return the same function written with pdlops' own, or None.
+
+        Solvers then use that instead, and with it the methods that are made for it. It must have
+        one proximal map, as ``L1(weights=w) + Box(0)`` has, and is tested against `prox` first.
+        """
+        return None
+
     def around(self, background: DataLike) -> "Functional":
         r"""Return :math:`x \mapsto f(x - x_b)`, which favours x near a background model.
 
@@ -173,6 +188,16 @@ class Functional:
         single = len(terms) == 1 and terms[0].operator is None
         return terms[0].functional if single else Combination(terms)
 
+    # What follows is for pdlops' own functionals. Solvers ask through the module `interface`.
+
+    def _form(self) -> Form | None:
+        """Return the form, if it has one. `form_of` asks, unless a subclass may have changed it."""
+        return None
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        """Describe ``factor`` times the bound functional by cones. `pieces_of` asks, likewise."""
+        raise NotConic
+
     def _on_samples(self, valid: Array) -> "Functional":
         """Return the bound fidelity to use when the residual is held at zero outside ``valid``."""
         return self
@@ -187,6 +212,13 @@ class Functional:
         distance = norm(x - nearest)
         return relative(distance, norm(nearest) or scale)
 
+    def _chose_radius(self) -> bool:
+        return False
+
+    def _needs_signal(self) -> Array | None:
+        """Return the samples at which a bound fidelity is infinite if K x is zero there."""
+        return None
+
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Functional, method)
 
@@ -196,7 +228,7 @@ class Functional:
 
     def _spans_ranks(self) -> bool:
         """Tell whether its sums reach across MPI ranks, which those of a user's class do not."""
-        return type(self).__module__.startswith("pdlops.")
+        return built_in_class(self) is not None
 
     def _terms(self) -> list[Term]:
         return [Term(self, None)]
@@ -220,7 +252,11 @@ class Functional:
     def __add__(self, other: FunctionalLike | int) -> "Functional":
         if isinstance(other, int) and other == 0:  # where sum() starts
             return self
-        return Combination(self._terms() + Functional._adapt(other, "The summand")._terms())
+        # The package's one import cycle: a summand may be another library's, and its adapter
+        # translates it into subclasses of this class.
+        from pdlops.functionals.adapters import adapted
+
+        return Combination(self._terms() + adapted(other, "The summand")._terms())
 
     __radd__ = __add__
 
@@ -247,14 +283,80 @@ class Functional:
         return type(self).__name__
 
 
-class Scaled(Functional):
+def _is_overridden(functional: Functional, owner: type) -> bool:
+    """Tell whether the object, or a class below ``owner``, defines the function anew."""
+    kinds = type(functional).__mro__
+    return any(_DEFINING & vars(each).keys() for each in (functional, *kinds[: kinds.index(owner)]))
+
+
+def built_in_class(functional: Functional) -> type | None:
+    """Return the class of pdlops whose function this is; None if a user has defined it anew."""
+    owner = next(filter(is_ours, type(functional).__mro__))
+    return None if owner is Functional or _is_overridden(functional, owner) else owner
+
+
+def form_of(functional: Functional) -> Form | None:
+    """Return the form of a functional. A subclass keeps it unless it overrides the function."""
+    return functional._form() if built_in_class(functional) else None
+
+
+def pieces_of(functional: Functional, like: Array, factor: float = 1.0) -> list[Piece]:
+    """Describe ``factor`` times a functional of arrays like ``like``, or raise `NotConic`."""
+    if not built_in_class(functional):
+        raise NotConic
+    return [piece for piece in functional._pieces(like, factor) if piece.constant.size]
+
+
+def has_prox(functional: Functional) -> bool:
+    """Tell whether it has a proximal map, its own or by way of its conjugate's."""
+    return functional._defines("prox") or functional._defines("prox_conjugate")
+
+
+def declared_form(functional: Functional) -> Any:
+    """Return what a user's `Functional.form` says, unless a subclass overrides the function."""
+    owner = next(kind for kind in type(functional).__mro__ if "form" in vars(kind))
+    # Programs older than that method may keep something else under its name.
+    if not callable(functional.form) or _is_overridden(functional, owner):
+        return None
+    return functional.form()
+
+
+class Wrapper(Functional):
+    """A functional made from another by an affine change. It has what its ``base`` has."""
+
+    def __init__(self, base: Functional) -> None:
+        self.base = base
+        self.strong_convexity, self.lipschitz = base.strong_convexity, base.lipschitz
+        self.indicator, self.separable = base.indicator, base.separable
+        self.real_only = base.real_only
+
+    def _with_base(self, base: Functional) -> Any:
+        """Return the same change of another functional with the same values."""
+        other = copy.copy(self)
+        other.base = base
+        return other
+
+    def _defines(self, method: str) -> bool:
+        return self.base._defines(method)
+
+    def _restricts(self) -> bool:
+        return self.base._restricts()
+
+    def _spans_ranks(self) -> bool:
+        return self.base._spans_ranks()
+
+    def _reading(self, operator: Any) -> Any:
+        return self.base._reading(operator)
+
+
+class Scaled(Wrapper):
     """A positive multiple of a functional."""
 
     def __init__(self, base: Functional, factor: float) -> None:
-        self.base, self.factor = base, factor
+        super().__init__(base)
+        self.factor = factor
         self.strong_convexity = factor * base.strong_convexity
         self.lipschitz = None if base.lipschitz is None else factor * base.lipschitz
-        self.separable, self.real_only = base.separable, base.real_only
 
     def __call__(self, x: Array) -> float:
         return self.factor * self.base(x)
@@ -280,30 +382,29 @@ class Scaled(Functional):
     def bind(self, like: Array) -> Functional:
         return Scaled(self.base.bind(like), self.factor)
 
-    def _defines(self, method: str) -> bool:
-        return self.base._defines(method)
+    def _with_base(self, base: Functional) -> Functional:
+        return base._times(self.factor)
 
-    def _spans_ranks(self) -> bool:
-        return self.base._spans_ranks()
+    def _form(self) -> Form | None:
+        form = form_of(self.base)
+        return None if form is None else form.times(self.factor)
 
-    def _restricts(self) -> bool:
-        return self.base._restricts()
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        yield from pieces_of(self.base, like, factor * self.factor)
 
-    def _reading(self, operator: Any) -> Any:
-        return self.base._reading(operator)
+    def _times(self, factor: float) -> Functional:
+        return self.base._times(factor * self.factor)
 
     def __repr__(self) -> str:
         return f"{self.factor:g} * {self.base!r}"
 
 
-class Shifted(Functional):
+class Shifted(Wrapper):
     """The functional base(x - center)."""
 
     def __init__(self, base: Functional, center: Array) -> None:
-        self.base, self.center = base, center
-        self.strong_convexity, self.lipschitz = base.strong_convexity, base.lipschitz
-        self.indicator, self.separable = base.indicator, base.separable
-        self.real_only = base.real_only
+        super().__init__(base)
+        self.center = center
 
     def _local(self, x: Array) -> Array:
         return _moved_by(x, self.center, -1)
@@ -343,20 +444,16 @@ class Shifted(Functional):
             return Shifted(base.base, base.center + center)
         return Shifted(base, center)
 
+    def _with_base(self, base: Functional) -> Functional:
+        return Shifted(base, self.center)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        for piece in pieces_of(self.base, like, factor):
+            shift = (piece.S @ flat(self.center)).reshape(piece.constant.shape)
+            yield replace(piece, constant=piece.constant - shift)
+
     def _violation(self, x: Array, scale: float) -> float:
         return self.base._violation(self._local(x), scale)
-
-    def _defines(self, method: str) -> bool:
-        return self.base._defines(method)
-
-    def _restricts(self) -> bool:
-        return self.base._restricts()
-
-    def _spans_ranks(self) -> bool:
-        return self.base._spans_ranks()
-
-    def _reading(self, operator: Any) -> Any:
-        return self.base._reading(operator)
 
     def _on_samples(self, valid: Array) -> Functional:
         return Shifted(self.base._on_samples(valid), self.center * valid)
@@ -447,4 +544,4 @@ def relative(error: float, scale: float) -> float:
 
 def indicator_value(violation: float, x: Array) -> float:
     """Return 0 for a relative violation that rounding in ``x`` explains, else infinity."""
-    return 0.0 if violation <= 500 * epsilon(x if x.dtype.kind in "fc" else x * 1.0) else math.inf
+    return 0.0 if violation <= ROUNDING_UNITS * epsilon(floating(x)) else math.inf

@@ -3,15 +3,14 @@
 For the rules see Parikh and Boyd, Proximal Algorithms (2014), sections 2.1 and 2.2.
 """
 
-import copy
-import math
+from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, as_shape, inner, is_complex, largest, like, namespace, total
+from pdlops._arrays import Array, as_shape, inner, is_complex, like
 from pdlops._input import checks
-from pdlops.functionals.base import Combination, Functional, Term, indicator_value
-from pdlops.functionals.elementwise import Elementwise, shrinkage
+from pdlops.functionals.base import Combination, Functional, Term, Wrapper, has_prox
+from pdlops.functionals.elementwise import Elementwise
 from pdlops.functionals.separable import SeparableSum
 from pdlops.operators.stacked import Part, joined
 
@@ -26,24 +25,23 @@ def _fitted(values: complex | Array, template: Array, name: str) -> complex | Ar
     return np.asarray(values).item()
 
 
-class _Derived(Functional):
-    """Has the methods and the domain of its base."""
+class _Derived(Wrapper):
+    """Takes one step for all entries of a whole array, and has no prox of its conjugate."""
 
     def __init__(self, base: Functional) -> None:
-        self.base = base
-        self.indicator, self.real_only = base.indicator, base.real_only
+        super().__init__(base)
+        self.separable = False
 
     def _defines(self, method: str) -> bool:
         if method in ("prox", "prox_conjugate"):
-            either = self.base._defines("prox") or self.base._defines("prox_conjugate")
-            return method == "prox" and either
-        return super()._defines(method) and self.base._defines(method)
-
-    def _restricts(self) -> bool:
-        return self.base._restricts()
+            return method == "prox" and has_prox(self.base)
+        return Functional._defines(self, method) and self.base._defines(method)
 
     def _spans_ranks(self) -> bool:
         return False
+
+    def _reading(self, operator: Any) -> Any:
+        return operator
 
     def __repr__(self) -> str:
         return repr(self.base)
@@ -84,8 +82,7 @@ class Stretched(_Derived):
 
     def bind(self, like: Array) -> Functional:
         like = checks.shaped(like, self.shape, "The argument", f"the space of {self!r}")
-        bound = copy.copy(self)
-        bound.base = self.base.bind(like)
+        bound = self._with_base(self.base.bind(like))
         bound.factor = _fitted(self.factor, like, f"The factor in {self!r}")
         return bound
 
@@ -128,8 +125,7 @@ class Tilted(_Derived):
         return self._restricts() if method == "project" else super()._defines(method)
 
     def bind(self, like: Array) -> Functional:
-        bound = copy.copy(self)
-        bound.base = self.base.bind(like)
+        bound = self._with_base(self.base.bind(like))
         bound.slope = _fitted(self.slope, like, f"The linear term of {self!r}")
         return bound
 
@@ -167,65 +163,10 @@ class ByRuns(SeparableSum):
 
     def _defines(self, method: str) -> bool:
         if method in ("prox", "prox_conjugate"):
-            return all(f._defines("prox") or f._defines("prox_conjugate") for f in self.parts)
+            return all(map(has_prox, self.parts))
         if method in ("grad", "dual_norm"):
             return all(f._defines(method) for f in self.parts)
         return super()._defines(method)
 
     def __repr__(self) -> str:
         return f"SeparableSum({', '.join(map(repr, self.parts))})"
-
-
-class PointwiseHuber(Functional):
-    """The sum over points i of w_i H(|x_i|), where x has ``components`` runs of one value a point.
-
-    H(t) is t^2 / (2 width) up to t = width and t - width / 2 beyond, so width 0 gives a norm.
-    """
-
-    def __init__(self, components: int, width: float, weights: float | Array = 1.0) -> None:
-        self.components, self.width, self.weights = components, width, weights
-        self.separable = components == 1
-        self.lipschitz = largest(weights) / width if width else None
-
-    def _sizes(self, x: Array) -> Array:
-        if self.components == 1:
-            return abs(x)
-        return namespace(x).sqrt((abs(x.reshape(self.components, -1)) ** 2).sum(axis=0))
-
-    def _clipped(self, x: Array) -> Array:
-        factors = shrinkage(self._sizes(x), self.weights)
-        if self.components == 1:
-            return x * factors
-        return (x.reshape(self.components, -1) * factors).reshape(x.shape)
-
-    def __call__(self, x: Array) -> float:
-        sizes = self._sizes(x)
-        rounded = sizes.clip(0, self.width)
-        return total(self.weights * (sizes - rounded + rounded**2 / (2 * self.width or 1)))
-
-    def _widths(self, x: Array) -> float | Array:
-        """Return width / w for each entry: the curvature of the conjugate."""
-        if isinstance(self.weights, float) or self.components == 1:
-            return self.width / self.weights
-        return namespace(x).stack([self.width / self.weights] * self.components).reshape(x.shape)
-
-    def prox(self, x: Array, tau: float | Array) -> Array:
-        return x - tau * self._clipped(x / (tau + self._widths(x)))
-
-    def grad(self, x: Array) -> Array:
-        return self._clipped(x / self._widths(x))
-
-    def dual_norm(self, p: Array) -> float:
-        return largest(self._sizes(p) / self.weights)
-
-    def conjugate(self, p: Array) -> float:
-        inside = indicator_value(self.dual_norm(p) - 1, p)
-        return math.inf if inside else inner(p, self._widths(p) * p) / 2
-
-    def bind(self, like: Array) -> Functional:
-        bound = copy.copy(self)
-        bound.weights = checks.parameter(self.weights, self._sizes(like), "The weights")
-        return bound
-
-    def __repr__(self) -> str:
-        return "Huber" if self.width else "GroupL1"

@@ -16,14 +16,14 @@ from pdlops._arrays import Array, entries, epsilon, inner, like, moved, norm, ra
 from pdlops._arrays.boundary import explained, is_ours
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.adapters import Guarded
-from pdlops.functionals.base import Functional, relative
+from pdlops.functionals.base import Functional, Wrapper, declared_form, has_prox, relative
+from pdlops.functionals.sums import as_one
 from pdlops.operators.linear_map import LinearMap
 
 # Relative errors. Between the two lies a map that is found by an inner iteration, and is usable.
 _EXACT, _GROSS = 1e-3, 0.05
 # Of the arguments tried, in units of the size that the data suggest.
 _SIZES = (0.03, 1.0, 10.0)
-_SKIP = "check_adjoint=False skips this test."
 
 
 class _Pair(NamedTuple):
@@ -37,12 +37,19 @@ class _Pair(NamedTuple):
 
 
 def verified(
-    functional: Functional, role: str, linear: LinearMap, forward: LinearMap, y: Array
+    functional: Functional,
+    role: str,
+    linear: LinearMap,
+    forward: LinearMap,
+    y: Array,
+    *,
+    strict: bool = True,
 ) -> Functional:
-    """Return a bound functional, made safe to call, unless something that it claims is false.
+    """Return the bound functional for a run: its declared form, or itself made safe to call.
 
     It acts on the result of ``linear``, as "reg", "smooth" or "fidelity". The problem's operator
-    ``forward`` and data ``y`` tell the size of its argument.
+    ``forward`` and data ``y`` tell the size of its argument. A false claim is an error, or unless
+    ``strict`` a warning.
     """
     if not _is_foreign(functional):
         return functional
@@ -52,12 +59,31 @@ def verified(
     length = gain * norm(image if linear is forward else linear.forward(probe))
     noise = random_like(linear.range, seed=12)
     x = noise * ((length or 1.0) / norm(noise))
+    stated = _restated(functional, y if role == "fidelity" else linear.range)
     with np.errstate(all="ignore"):
         test = _Test(functional, role, x)
         for size in _SIZES:
             (test.gradient if role == "smooth" else test.prox)(size * x)
-        test.conclude()
-    return test.f
+            if stated is not None:
+                test.form(stated, size * x, is_smooth=role == "smooth")
+        test.conclude(strict)
+    return stated if stated is not None and test.is_sound() else test.f
+
+
+def _restated(functional: Functional, like: Array) -> Functional | None:
+    """Return the bound built-in that a user's functional declares itself to be, if it does."""
+    if isinstance(functional, Wrapper):
+        base = _restated(functional.base, like)
+        return None if base is None else functional._with_base(base)
+    if (declared := declared_form(functional)) is None:
+        return None
+    single = as_one(declared, like) if isinstance(declared, Functional) else None
+    if single is None or not (has_prox(single) or single.lipschitz is not None):
+        raise TypeError(
+            f"form() of {functional!r} returns {declared!r}, but must return None or a functional "
+            "with one prox, such as pdlops.L1() + pdlops.Box(0). Pass any other sum directly."
+        )
+    return single.bind(like)
 
 
 def _is_foreign(functional: Functional) -> bool:
@@ -111,19 +137,21 @@ class _Test:
     def is_sound(self) -> bool:
         return all(error <= _EXACT for error in self.errors.values())
 
-    def conclude(self) -> None:
+    def conclude(self, strict: bool) -> None:
         fault, error = max(self.errors.items(), key=lambda item: item[1], default=("", 0.0))
         if error > _GROSS or (error > _EXACT and not fault.startswith("prox")):
-            raise ValueError(f"{self.name} {fault} {_SKIP}")
-        if error > _EXACT:
+            if strict:
+                raise ValueError(f"{self.name} {fault}")
+            warn(f"{self.name} {fault} The run goes on, but its status cannot be trusted.")
+        elif error > _EXACT:
             warn(
                 f"{self.name} prox is only approximate: it is off by {error:.1%} in a test. The "
-                f"certificate holds only as far as the prox does. {_SKIP}"
+                "certificate holds only as far as the prox does."
             )
         if self.hides_constraint:
             warn(
                 f"{self.name} prox enforces a constraint that its value does not show. pdlops "
-                f"follows the prox. Return infinity outside the constraint. {_SKIP}"
+                f"follows the prox. Return infinity outside the constraint."
             )
 
     def pair(self, x: Array, tau: float | Array, least: float = 0.0) -> _Pair:
@@ -179,6 +207,18 @@ class _Test:
         self.domain(x, tau, pairs)
         if self.is_sound():
             self.duals(pairs[:3])
+
+    def form(self, stated: Functional, x: Array, *, is_smooth: bool) -> None:
+        """The declared form must have the same gradient or prox, on both sides of zero."""
+        fault = "form() is another function than its own methods describe. Mend or remove it."
+        for point in (x, -x):
+            if is_smooth:
+                own, other = self.call("grad", point), stated.grad(point)
+            else:
+                tau = self.step_for(point)
+                own, other = point - self.call("prox", point, tau), point - stated.prox(point, tau)
+            rounding = self.rounding * norm(own if is_smooth else point)
+            self.note(fault, norm(own - other) - rounding, norm(own))
 
     def prox_fault(self) -> str:
         if self.f.indicator:
@@ -300,7 +340,8 @@ class _Test:
 
         first = pair(x)
         if not math.isfinite(norm(first.g)):
-            raise ValueError(f"{self.name} grad returns NaN or infinity for finite input. {_SKIP}")
+            self.note("grad returns NaN or infinity for finite input.", math.inf, 1.0)
+            return
         downhill = first.g * (0.02 * norm(x) / (norm(first.g) or math.inf))
         other = random_like(x, seed=13) * (norm(x) / math.sqrt(entries(x)))
         pairs = [first, *map(pair, (x - downhill, 1.05 * x, other, 0 * x, 1e-3 * other))]
@@ -314,9 +355,11 @@ class _Test:
                 move = self.call("grad", base.u + move) - base.g
                 seen = (norm(move) - 2 * base.noise) / reach
                 if seen > (1 + _EXACT) * (self.f.lipschitz or 0.0):
-                    raise ValueError(
-                        f"{self.name} Lipschitz constant is given as {self.f.lipschitz:g}, but "
-                        f"its gradient changes at a rate of {seen:.4g} or more. Raise it. {_SKIP}"
+                    fault = (
+                        f"Lipschitz constant is given as {self.f.lipschitz:g}, but its gradient "
+                        f"changes at a rate of {seen:.4g} or more. Raise it."
                     )
+                    self.note(fault, math.inf, 1.0)
+                    return
                 if not norm(move):
                     break

@@ -2,13 +2,17 @@
 
 import copy
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pdlops._arrays import Array, epsilon, inner, is_complex, largest, namespace, to_host, total
+from pdlops._arrays.real import per_entry
 from pdlops._input import checks
-from pdlops.functionals.base import Functional, indicator_value
+from pdlops.functionals.base import ROUNDING_UNITS, Functional, built_in_class, indicator_value
+from pdlops.functionals.forms import Separable
+from pdlops.functionals.pieces import Piece, lengths, picked, places
 
 
 def soft_threshold(x: Array, threshold: float | Array) -> Array:
@@ -31,10 +35,7 @@ def shrinkage(size: Array, bound: float | Array) -> Array:
 
 
 class Elementwise(Functional):
-    """The sum of weight |x| + curvature |x|^2 / 2 over all entries, on lower <= x <= upper.
-
-    An infinite weight pins its entry to zero.
-    """
+    """The functional of a `Separable` form, whose parameters it takes."""
 
     separable = True
 
@@ -45,18 +46,16 @@ class Elementwise(Functional):
         lower: float | Array = -math.inf,
         upper: float | Array = math.inf,
     ) -> None:
-        self._weight, self._curvature, self._lower, self._upper = weight, curvature, lower, upper
-        self._sparse = largest(weight) > 0
-        self._pins = largest(weight) == math.inf
-        self._curved = largest(curvature) > 0
-        self.real_only = largest(lower) > -math.inf or largest(-upper) > -math.inf
-        self.indicator = not (self._sparse or self._curved)
+        form = self._entries = Separable(weight, curvature, lower, upper)
+        self.real_only = form.has_bounds
+        self.indicator = not (form.has_weight or form.has_curvature)
         self.strong_convexity = abs(largest(-curvature))
-        self.lipschitz = None if self._sparse or self.real_only else largest(curvature)
+        self.lipschitz = largest(curvature) if form.is_quadratic else None
 
     def __call__(self, x: Array) -> float:
-        if isinstance(self._weight, float) and not (self._curved or self._pins):
-            value = self._weight * total(abs(x))
+        form = self._entries
+        if isinstance(form.weight, float) and not (form.has_curvature or form.has_pins):
+            value = form.weight * total(abs(x))
         else:
             value = total(self._values(x))
         if self._restricts():
@@ -64,117 +63,110 @@ class Elementwise(Functional):
         return value
 
     def _values(self, x: Array) -> Array:
-        size = abs(x)
-        weight = self._unpinned(self._weight + 0 * size) if self._pins else self._weight
-        if not self._curved:
+        form, size = self._entries, abs(x)
+        weight = self._unpinned(form.weight + 0 * size) if form.has_pins else form.weight
+        if not form.has_curvature:
             return weight * size
-        return (weight + self._curvature / 2 * size) * size
+        return (weight + form.curvature / 2 * size) * size
 
     def _unpinned(self, x: Array) -> Array:
-        return namespace(x).where(self._weight == math.inf, 0, x)
+        return namespace(x).where(self._entries.weight == math.inf, 0, x)
 
     def prox(self, x: Array, tau: float | Array) -> Array:
-        if self._sparse:
-            x = soft_threshold(x, tau * self._weight)
-        if self._curved:
-            x = x / (1 + tau * self._curvature)
+        form = self._entries
+        if form.has_weight:
+            x = soft_threshold(x, tau * form.weight)
+        if form.has_curvature:
+            x = x / (1 + tau * form.curvature)
         return self.project(x)
 
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
         if type(self).prox is not Elementwise.prox:
             return super().prox_conjugate(v, sigma)
         # Moreau's identity, with the cancellation done by hand.
-        dual = clip_magnitude(v, self._weight)
-        if self._curved:
-            dual = dual + (v - dual) * (self._curvature / (self._curvature + sigma))
-        if self.real_only:
-            dual = dual.clip(v - sigma * self._upper, v - sigma * self._lower)
+        form = self._entries
+        dual = clip_magnitude(v, form.weight)
+        if form.has_curvature:
+            dual = dual + (v - dual) * (form.curvature / (form.curvature + sigma))
+        if form.has_bounds:
+            dual = dual.clip(v - sigma * form.upper, v - sigma * form.lower)
         return dual
 
     def grad(self, x: Array) -> Array:
-        return super().grad(x) if self.lipschitz is None else self._curvature * x
+        return super().grad(x) if self.lipschitz is None else self._entries.curvature * x
 
     def project(self, x: Array) -> Array:
-        x = self._unpinned(x) if self._pins else x
-        return x.clip(self._lower, self._upper) if self.real_only else x
+        form = self._entries
+        x = self._unpinned(x) if form.has_pins else x
+        return x.clip(form.lower, form.upper) if form.has_bounds else x
 
     def conjugate(self, p: Array) -> float:
-        xp = namespace(p)
-        if self._curved:
-            best = self.project(soft_threshold(p, self._weight) / self._curvature)
-        elif not self.real_only:
+        form, xp = self._entries, namespace(p)
+        if form.has_curvature:
+            best = self.project(soft_threshold(p, form.weight) / form.curvature)
+        elif not form.has_bounds:
             return indicator_value(self.dual_norm(p) - 1, p)
         elif self.indicator:
             best = self.project(xp.where(p == 0, p, xp.copysign(math.inf, p)))
             return inner(p, best)
         else:
-            excess = soft_threshold(p, self._weight * (1 + 500 * epsilon(p)))
+            excess = soft_threshold(p, form.weight * (1 + ROUNDING_UNITS * epsilon(p)))
             best = self.project(xp.where(excess == 0, excess, xp.copysign(math.inf, excess)))
             if largest(abs(best)) == math.inf:
                 return math.inf
         return inner(p, best) - total(self._values(best))
 
     def dual_norm(self, p: Array) -> float:
-        if self._curved:
+        form, xp = self._entries, namespace(p)
+        if form.has_curvature:
             return 0.0
-        xp = namespace(p)
         pull = abs(p)
-        if self.real_only:
-            pull = pull * xp.where(p > 0, self._upper == math.inf, self._lower == -math.inf)
-        if isinstance(self._weight, float) and self._sparse:
-            return largest(pull) / self._weight
-        if largest(pull * (self._weight == 0)) > 0:
+        if form.has_bounds:
+            pull = pull * xp.where(p > 0, form.upper == math.inf, form.lower == -math.inf)
+        if isinstance(form.weight, float) and form.has_weight:
+            return largest(pull) / form.weight
+        if largest(pull * (form.weight == 0)) > 0:
             return math.inf
-        return largest(pull / xp.where(self._weight == 0, 1, self._weight))
+        return largest(pull / xp.where(form.weight == 0, 1, form.weight))
 
     def bind(self, like: Array) -> Functional:
+        named = zip(
+            ("weight", "curvature", "lower", "upper"), self._entries.parameters, strict=True
+        )
         bound = copy.copy(self)
-        for part in ("weight", "curvature", "lower", "upper"):
-            value = checks.parameter(getattr(self, f"_{part}"), like, f"The {part} of {self!r}")
-            setattr(bound, f"_{part}", value)
+        bound._entries = Separable(
+            *(checks.parameter(value, like, f"The {name} of {self!r}") for name, value in named)
+        )
         return bound
 
-    def _parameters(self) -> tuple[float | Array, ...]:
-        return self._weight, self._curvature, self._lower, self._upper
+    def _form(self) -> Separable:
+        return self._entries
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        index = places(like)
+        weight, curvature, lower, upper = (
+            per_entry(each, like).reshape(index.shape)[:, :1] for each in self._entries.parameters
+        )
+        fixed = ((weight == math.inf) | (lower == upper))[:, 0]
+        values = np.repeat(np.where(lower == upper, lower, 0)[fixed], index.shape[1], axis=0)
+        yield picked("zeros", like, index[fixed].reshape(-1, 1), 1.0, -values)
+        on = (weight[:, 0] > 0) & (weight[:, 0] < math.inf)
+        yield lengths("norms", like, index[on], factor * weight[on])
+        on = curvature[:, 0] > 0
+        yield picked("squares", like, index[on], np.sqrt(factor * curvature[on]))
+        for sign, bound in ((1.0, lower), (-1.0, upper)):
+            on = np.isfinite(bound[:, 0]) & ~fixed
+            yield picked("cones", like, index[on, :1], sign, -sign * bound[on])
 
     def _restricts(self) -> bool:
-        return self.real_only or self._pins
+        return self._entries.has_bounds or self._entries.has_pins
 
     def _times(self, factor: float) -> Functional:
-        if not is_plain(self):
+        if not built_in_class(self):
             return super()._times(factor)
         scaled = copy.copy(self)
-        weight, curvature = factor * self._weight, factor * self._curvature
-        Elementwise.__init__(scaled, weight, curvature, self._lower, self._upper)
+        Elementwise.__init__(scaled, *self._entries.times(factor).parameters)
         return scaled
-
-
-def is_plain(functional: Functional) -> bool:
-    """Tell whether the four parameters say it all, which a user's subclass may have changed."""
-    return type(functional) in (Elementwise, L1, ElasticNet, SquaredL2, Box)
-
-
-def is_zero(functional: Functional) -> bool:
-    """Tell whether it is zero everywhere, as where no term acts on x directly."""
-    return is_plain(functional) and functional.indicator and not functional._restricts()
-
-
-def merged(parts: list[Elementwise]) -> Elementwise:
-    """Return the sum of bound elementwise functionals as one."""
-    if len(parts) == 1:
-        return parts[0]
-    lower: float | Array = -math.inf
-    upper: float | Array = math.inf
-    for part in parts:
-        lower, upper = _greater(lower, part._lower), -_greater(-upper, -part._upper)
-    if largest(lower - upper) > 0:
-        raise ValueError("The boxes in the regularizer have no point in common; widen one.")
-    weight = sum((part._weight for part in parts), 0.0)
-    if largest((weight == math.inf) * 1.0 * ((lower > 0) | (upper < 0))) > 0:
-        raise ValueError(
-            "An infinite weight pins an entry to zero, which the box excludes; widen the box."
-        )
-    return Elementwise(weight, sum((part._curvature for part in parts), 0.0), lower, upper)
 
 
 def _weights(weights: ArrayLike) -> float | Array:
@@ -184,12 +176,6 @@ def _weights(weights: ArrayLike) -> float | Array:
         return checks.numbers(weights, "weights")
     checks.numbers(np.where(np.isposinf(given), 0, given), "weights")
     return given.astype(float) if given.ndim else math.inf
-
-
-def _greater(a: float | Array, b: float | Array) -> float | Array:
-    if isinstance(a, float) and isinstance(b, float):
-        return max(a, b)
-    return namespace(b if isinstance(a, float) else a).maximum(a, b)
 
 
 class L1(Elementwise):

@@ -11,8 +11,8 @@ from pdlops._arrays import Array, along, epsilon, inner, largest, namespace, tot
 from pdlops._arrays.boundary import is_ours, outward, translate_methods
 from pdlops._input import checks
 from pdlops.functionals.balls import L2Ball, LinfBall
-from pdlops.functionals.base import Functional
-from pdlops.functionals.elementwise import Elementwise, is_plain
+from pdlops.functionals.base import Functional, form_of
+from pdlops.functionals.forms import Separable
 from pdlops.functionals.simplex import Max, Simplex
 
 MirrorStep = Callable[[Array, Array, float | Array], Array]
@@ -241,8 +241,9 @@ def _depends_on_signs_only(functional: Functional) -> bool:
     if isinstance(functional, Conjugate):
         base = functional.base
         return isinstance(base, LinfBall) or (isinstance(base, L2Ball) and not base.radius)
-    if not (isinstance(functional, Elementwise) and is_plain(functional)):
+    form = form_of(functional)
+    if not isinstance(form, Separable):
         return False
-    bounds = (abs(functional._lower), abs(functional._upper))
+    bounds = (abs(form.lower), abs(form.upper))
     finite_walls = sum(largest(1.0 * ((bound > 0) & (bound < math.inf))) for bound in bounds)
-    return not functional._curved and not finite_walls
+    return not form.has_curvature and not finite_walls

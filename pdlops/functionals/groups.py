@@ -2,21 +2,36 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pylops
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pdlops._arrays import Array, group_sums, inner, is_complex, largest, namespace, to_host, total
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional, indicator_value
 from pdlops.functionals.elementwise import shrinkage
+from pdlops.functionals.forms import Groups
+from pdlops.functionals.pieces import (
+    NotConic,
+    Piece,
+    every,
+    lengths,
+    lines,
+    of_extras,
+    picked,
+    places,
+    selection,
+)
 from pdlops.functionals.simplex import check_axis
 
 _MOST_AXES = 64
+# Rows and columns together, above which a semidefinite cone costs more than first-order steps.
+_LARGEST_CONE = 32
 
 
 class GroupL1(Functional):
@@ -85,15 +100,36 @@ class GroupL1(Functional):
             )
         return operator
 
-    def _clipped(self, x: Array, bound: float) -> Array:
-        factors = shrinkage(self._sizes(x), float(bound))
-        return x * (factors if self._labels is None else factors[self._labels].reshape(x.shape))
+    def _spread(self, values: Array, x: Array) -> Array:
+        """Return a value for each group in a shape that multiplies x."""
+        return values if self._labels is None else values[self._labels].reshape(x.shape)
+
+    def _clipped(self, x: Array, bound: float | Array) -> Array:
+        return x * self._spread(shrinkage(self._sizes(x), bound), x)
+
+    def _form(self) -> Groups | None:
+        return Groups(self._axes(), self._labels)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        for groups in self._tables(like):
+            yield lengths("norms", like, groups, factor)
+
+    def _tables(self, like: Array) -> Iterator[NDArray]:
+        """Yield a table of indices for each size of group."""
+        if self._labels is None:
+            yield lines(like, self._axes())
+            return
+        index, sizes = places(like), np.bincount(self._labels)
+        order = np.argsort(self._labels, kind="stable")
+        for size in np.unique(sizes):
+            members = order[sizes[self._labels[order]] == size]
+            yield index[members].reshape(-1, size * index.shape[1])
 
     def __call__(self, x: Array) -> float:
         return total(self._sizes(x))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
-        return x - self._clipped(x, tau)
+        return x - self._clipped(x, float(tau))
 
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
         return self._clipped(v, 1.0)
@@ -127,29 +163,84 @@ def _stacked(operator: Any) -> list[Any]:
 
 
 class GroupHuber(GroupL1):
-    """The l2,1 norm, rounded to a quadratic for groups smaller than ``epsilon``."""
+    """The sum of w_g H(||x_g||): an l2,1 norm that is quadratic for groups below ``epsilon``.
 
-    def __init__(self, epsilon: float, axis: int | Sequence[int] = 0) -> None:
+    H is that of `Groups`. The weights are one number, or one for each group.
+    """
+
+    def __init__(
+        self, epsilon: float, axis: int | Sequence[int] = 0, weights: float | Array = 1.0
+    ) -> None:
         super().__init__(axis=axis)
-        self.epsilon = epsilon
-        self.lipschitz = 1 / epsilon
+        self.epsilon, self.weights = epsilon, weights
+        self.lipschitz = largest(weights) / epsilon if epsilon else None
+
+    def _widths(self, x: Array) -> float | Array:
+        """Return epsilon / w for each entry: the curvature of the conjugate."""
+        widths = self.epsilon / self.weights
+        return widths if isinstance(widths, float) else self._spread(widths, x)
 
     def __call__(self, x: Array) -> float:
         sizes = self._sizes(x)
         rounded = namespace(x).minimum(sizes, self.epsilon)
-        return total(sizes - rounded + rounded**2 / (2 * self.epsilon))
+        return total(self.weights * (sizes - rounded + rounded**2 / (2 * self.epsilon or 1)))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
-        return x - tau * self._clipped(x / (tau + self.epsilon), 1.0)
+        return x - tau * self._clipped(x / (tau + self._widths(x)), self.weights)
 
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
-        return self._clipped(v / (1 + sigma * self.epsilon), 1.0)
+        return self._clipped(v / (1 + sigma * self._widths(v)), self.weights)
 
     def grad(self, x: Array) -> Array:
-        return self._clipped(x / self.epsilon, 1.0)
+        return self._clipped(x / self._widths(x), self.weights)
+
+    def dual_norm(self, p: Array) -> float:
+        return largest(self._sizes(p) / self.weights)
 
     def conjugate(self, p: Array) -> float:
-        return super().conjugate(p) + self.epsilon / 2 * inner(p, p)
+        return super().conjugate(p) + inner(p, self._widths(p) * p) / 2
+
+    def _form(self) -> Groups | None:
+        return Groups(self._axes(), None, self.weights, self.epsilon)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        """The least of ||u - e|| + ||e||^2 / (2 epsilon)."""
+        factor *= self.weights
+        for norms in super()._pieces(like, factor):
+            yield replace(norms, T=-norms.S)
+        squares = every("squares", like, math.sqrt(factor / self.epsilon))
+        yield replace(squares, S=0 * squares.S, T=squares.S)
+
+
+class PointwiseHuber(GroupHuber):
+    """The same for an array of any shape that holds ``components`` runs of one value a point."""
+
+    def __init__(self, components: int, epsilon: float, weights: float | Array = 1.0) -> None:
+        super().__init__(epsilon, weights=weights)
+        self.components, self.separable = components, components == 1
+
+    def _sizes(self, x: Array) -> Array:
+        return abs(x) if self.separable else super()._sizes(x.reshape(self.components, -1))[0]
+
+    def _spread(self, values: Array, x: Array) -> Array:
+        return namespace(x).stack([values] * self.components).reshape(x.shape)
+
+    def bind(self, like: Array) -> Functional:
+        bound = copy.copy(self)
+        bound.weights = checks.parameter(self.weights, self._sizes(like), "The weights")
+        return bound
+
+    def _reading(self, operator: Any) -> Any:
+        return operator
+
+    def _form(self) -> None:
+        return None
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        raise NotConic
+
+    def __repr__(self) -> str:
+        return "Huber" if self.epsilon else "GroupL1"
 
 
 class Nuclear(Functional):
@@ -204,3 +295,26 @@ class Nuclear(Functional):
         if like.ndim == 2 or like.size != math.prod(self.shape):
             checks.shaped(like, self.shape, "The unknown", "the matrix of Nuclear")
         return self
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        """The nuclear norm of U is the least half trace of a semidefinite [[A, U], [U', B]]."""
+        index, signs = places(like)[:, 0].reshape(self.shape), np.ones(self.shape)
+        if is_complex(like):  # as a real matrix, in which each singular value comes twice
+            index = np.block([[index, index + 1], [index + 1, index]])
+            signs, factor = np.block([[signs, -signs], [signs, signs]]), factor / 2
+        rows, side = len(index), sum(index.shape)
+        if side > _LARGEST_CONE:
+            raise NotConic
+        corner, scales = np.zeros((side, side), int), np.zeros((side, side))
+        corner[:rows, rows:], scales[:rows, rows:] = index, factor * signs
+        piece = picked(
+            "matrix", like, (corner + corner.T).reshape(1, -1), (scales + scales.T).ravel()
+        )
+        # The extra unknowns are the upper triangles of A and B.
+        in_first = np.arange(side) < rows
+        is_extra = in_first[:, None] == in_first
+        upper = np.triu(is_extra)
+        numbers = np.where(upper, np.cumsum(upper).reshape(side, side) - 1, 0)
+        T = selection(upper.sum(), np.maximum(numbers, numbers.T), is_extra)
+        yield replace(piece, T=T)
+        yield of_extras("linear", like, np.eye(side).reshape(1, -1) / 2 @ T)

@@ -17,13 +17,13 @@ from pdlops.functionals.balls import L1Ball, L2Ball, LinfBall
 from pdlops.functionals.base import Combination, Functional, indicator_value
 from pdlops.functionals.calculus import (
     ByRuns,
-    PointwiseHuber,
     Stretched,
     alone,
     stretched,
     tilted,
 )
-from pdlops.functionals.elementwise import L1, Box, SquaredL2, is_plain
+from pdlops.functionals.elementwise import L1, Box, Elementwise, SquaredL2
+from pdlops.functionals.groups import PointwiseHuber
 from pdlops.functionals.simplex import Simplex
 from pdlops.operators.odl import dtype_of, element, odl, shape_of, weights_of
 
@@ -238,7 +238,11 @@ def from_odl(source: Any, name: str) -> Functional:
         return built
     if (own := _our_own(source)) is not None:
         # Entry by entry, the shape does not matter, and the solvers can merge such terms.
-        return own if is_plain(own) or alone(own) is None else _in_space(own, source.domain)
+        return (
+            own
+            if isinstance(own, Elementwise) or alone(own) is None
+            else _in_space(own, source.domain)
+        )
     weights = _metric(source)
     peak = float(weights.max())
     if weights.min() == peak:

@@ -2,15 +2,18 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from numpy.typing import ArrayLike, NDArray
 
 from pdlops._arrays import Array, epsilon, inner, is_split, largest, namespace, norm, to_host, total
+from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops.functionals.balls import Ball
 from pdlops.functionals.base import Functional, relative
 from pdlops.functionals.expected_divergence import expected_divergence
+from pdlops.functionals.pieces import Piece, every
 
 
 class KLBall(Ball):
@@ -64,6 +67,16 @@ class KLBall(Ball):
 
     def _on_samples(self, valid: Array) -> Functional:
         return self._fitted(self._counts, self._background * valid, valid)
+
+    def _chose_radius(self) -> bool:
+        return self._given is None
+
+    def _needs_signal(self) -> Array:
+        return (self._counts > 0) & (0 * self._counts + self._background == 0)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        piece = every("counts", like, 1.0, flat(self._offset)[:, None])
+        yield replace(piece, parameter=(flat(self._counts), self.radius))
 
     def _fitted(self, counts: Array, background: float | Array, valid: Array) -> Functional:
         bound = copy.copy(self)

@@ -23,8 +23,9 @@ from pdlops._runtime.extras import require
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.balls import L1Ball
 from pdlops.functionals.base import Combination, Functional, indicator_value
-from pdlops.functionals.calculus import PointwiseHuber, alone, tilted
+from pdlops.functionals.calculus import alone, tilted
 from pdlops.functionals.elementwise import L1, Box, SquaredL2
+from pdlops.functionals.groups import PointwiseHuber
 from pdlops.functionals.pyproximal_version import check_as_known
 from pdlops.functionals.simplex import project_simplex
 from pdlops.functionals.variation import TV

@@ -1,9 +1,12 @@
 """A sum of functionals that each act on one of several unknowns."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from pdlops._arrays import Array, largest
-from pdlops.functionals.base import Functional, indicator_value
+from pdlops._arrays.real import real_size
+from pdlops.functionals.base import Functional, indicator_value, pieces_of
+from pdlops.functionals.pieces import NotConic, Piece, places, selection
 from pdlops.operators.stacked import Part, joined
 
 
@@ -53,6 +56,14 @@ class SeparableSum(Functional):
         if not self._restricts():
             return x
         return joined([f.project(own) for f, own in self._each(x)], x.dtype)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        for part, f in self.terms:
+            index = places(like)[part.slice, : 1 if part.real else None]
+            for piece in pieces_of(f, part.of(like), factor):
+                if piece.T is not None:  # the parts' extra unknowns would be taken for the same
+                    raise NotConic
+                yield replace(piece, S=piece.S @ selection(real_size(like), index))
 
     def _defines(self, method: str) -> bool:
         if method == "__call__":

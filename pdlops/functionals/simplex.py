@@ -1,12 +1,16 @@
 """The probability simplex, and the functionals that live on or are dual to it."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 from scipy.special import wrightomega
 
 from pdlops._arrays import Array, along, is_split, largest, like, namespace, total
 from pdlops.functionals.base import Functional, indicator_value
+from pdlops.functionals.pieces import Piece, every, lines, of_extras
 
 
 def project_simplex(x: Array, axis: int | None, mass: float = 1.0) -> Array:
@@ -91,6 +95,12 @@ class Simplex(Functional):
         check_axis(self, self.axis, like, may_split=True)
         return self
 
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        yield every("cones", like)
+        rows = lines(like, range(like.ndim) if self.axis is None else [self.axis])
+        sums = (np.ones(rows.size), rows.ravel(), np.arange(0, rows.size + 1, rows.shape[1]))
+        yield Piece("zeros", scipy.sparse.csr_array(sums), -np.ones((len(rows), 1)))
+
 
 class Max(Functional):
     r"""The largest entry, :math:`\max_i r_i`.
@@ -114,6 +124,12 @@ class Max(Functional):
 
     def conjugate(self, p: Array) -> float:
         return Simplex(axis=None)(p)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        """The least e with e - u >= 0."""
+        below = every("cones", like, -1.0)
+        yield replace(below, T=scipy.sparse.csr_array(np.ones(below.constant.shape)))
+        yield of_extras("linear", like, [[factor]])
 
 
 def _wright_omega(z: Array) -> Array:
@@ -158,3 +174,6 @@ class NegativeEntropy(Functional):
 
     def project(self, x: Array) -> Array:
         return namespace(x).maximum(x, 0)
+
+    def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
+        yield replace(every("entropy", like), parameter=(factor,))

@@ -1,14 +1,11 @@
 """Functionals of the gradient."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from pdlops._arrays import Array
 from pdlops._input import checks
-from pdlops.functionals.base import Combination, Functional, Term
+from pdlops.functionals.base import Combination, Term
 from pdlops.functionals.elementwise import L1, SquaredL2
 from pdlops.functionals.groups import GroupHuber, GroupL1
 from pdlops.operators.gradient import Gradient
@@ -17,7 +14,7 @@ Dims = int | Sequence[int]
 Spacing = float | Sequence[float]
 
 
-def _differences(
+def differences(
     dims: Dims, axes: Dims | None, spacing: Spacing, channel_axis: int | None
 ) -> tuple[Gradient, tuple[int, ...]]:
     """Return the gradient, and the axis of its result that holds the channels, if any."""
@@ -75,7 +72,7 @@ class TV(Combination):
         spacing: Spacing = 1.0,
         channel_axis: int | None = None,
     ) -> None:
-        gradient, channels = _differences(dims, axes, spacing, channel_axis)
+        gradient, channels = differences(dims, axes, spacing, channel_axis)
         grouped = (0, *channels) if isotropic else channels
         super().__init__([Term(GroupL1(axis=grouped) if grouped else L1(), gradient)])
 
@@ -114,7 +111,7 @@ class HuberTV(Combination):
         spacing: Spacing = 1.0,
         channel_axis: int | None = None,
     ) -> None:
-        gradient, channels = _differences(dims, axes, spacing, channel_axis)
+        gradient, channels = differences(dims, axes, spacing, channel_axis)
         size = GroupHuber(checks.number(epsilon, "epsilon", positive=True), (0, *channels))
         super().__init__([Term(size, gradient)])
 
@@ -144,58 +141,3 @@ class SquaredGradient(Combination):
         alpha, gradient = checks.number(alpha, "alpha"), Gradient(dims, axes=axes, spacing=spacing)
         super().__init__([Term(SquaredL2(weights=alpha), gradient)] if alpha else [])
         self.lipschitz = alpha * sum(4 / step**2 for step in gradient.spacing)
-
-
-class TGV(Functional):
-    r"""Total generalized variation of second order, which keeps both edges and slopes.
-
-    .. math:: \min_w \sum_i \|(\nabla x - w)_i\|_2 + \text{ratio} \sum_i \|(E w)_i\|_F
-
-    Here w is a vector field and :math:`E w = (\nabla w + \nabla w^T) / 2`. Only differences that
-    lie inside the grid count, so the value is zero exactly for affine x. Solvers find w along with
-    x and return x alone. Calling the functional solves for w, which takes about as long.
-
-    Parameters
-    ----------
-    dims, axes, spacing, channel_axis
-        As in `TV`.
-    ratio : float
-        The weight of the second derivatives: a length, in the units of ``spacing``. A large one
-        gives results like those of `TV`.
-
-    References
-    ----------
-    Bredies, Kunisch and Pock, "Total generalized variation", SIAM Journal on Imaging Sciences 3,
-    2010.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> ramp_with_a_jump = np.arange(8.0) + 5 * (np.arange(8) > 3)
-    >>> round(TGV(8)(ramp_with_a_jump), 2)
-    5.0
-    """
-
-    # Solves for w. The solvers build on this class, so the package sets it once they are loaded.
-    _evaluate: ClassVar[Callable[..., float]]
-
-    def __init__(
-        self,
-        dims: Dims,
-        *,
-        ratio: float = 2.0,
-        axes: Dims | None = None,
-        spacing: Spacing = 1.0,
-        channel_axis: int | None = None,
-    ) -> None:
-        self.ratio = checks.number(ratio, "ratio", positive=True)
-        self._gradient, channels = _differences(dims, axes, spacing, channel_axis)
-        self._norm: Functional = GroupL1(axis=(0, *channels))
-
-    def __call__(self, x: Array) -> float:
-        return TGV._evaluate(self, x)
-
-    def _times(self, factor: float) -> Functional:
-        scaled = copy.copy(self)
-        scaled._norm = factor * self._norm
-        return scaled

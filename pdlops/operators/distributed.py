@@ -22,6 +22,7 @@ from pdlops.operators.layout import (
     pylops_mpi,
 )
 from pdlops.operators.linear_map import LinearMap, Product, checked_product
+from pdlops.operators.structure import stencil_of
 
 
 def ranks_of(y: Any) -> MPIRanks:
@@ -67,7 +68,7 @@ def distributed_term_map(
         return _mpi_term(operator, domain, name)
     if layout.axis is None:
         return _on_every_rank(local_map(operator, np.asarray(domain), name), domain)
-    if type(operator) is not gradient.Gradient:
+    if stencil_of(operator) is None:
         checks.undivided(domain, f"{type(operator).__name__}, {name},")
     return _split_gradient(operator, domain)
 

@@ -38,3 +38,6 @@ class Endmember(pylops.LinearOperator):
             dimsd=(bands, *grid),
             name="E",
         )
+
+    def _mixing(self) -> np.ndarray:
+        return self.E

@@ -7,8 +7,9 @@ import pylops
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike, NDArray
 
-from pdlops._arrays import Array, is_complex, namespace, padded, reshaped
+from pdlops._arrays import Array, as_shape, is_complex, namespace, padded, reshaped
 from pdlops._input import checks
+from pdlops.operators.structure import Stencil
 
 
 class Gradient(pylops.LinearOperator):
@@ -68,6 +69,9 @@ class Gradient(pylops.LinearOperator):
             dimsd=(len(self.axes), *dims),
             name="G",
         )
+
+    def _stencil(self) -> Stencil | None:
+        return Stencil(as_shape(self.dims), self.axes, self.spacing)
 
     def _matvec(self, x: Array) -> Array:
         return self._product(self.Op._matvec, x)

@@ -21,6 +21,7 @@ from pdlops._arrays import (
     type_of,
 )
 from pdlops._input import checks
+from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
 
@@ -50,8 +51,22 @@ class LinearMap:
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""
 
+    stencil: Stencil | None = field(default=None, init=False)
+    """That of the operator, if the map takes plain differences."""
+
     def __post_init__(self) -> None:
+        self.stencil = stencil_of(self.operator)
         self.domain, self.range = _weightless(self.domain), _weightless(self.range)
+
+    @property
+    def is_identity(self) -> bool:
+        return self.operator is None
+
+    def equals(self, other: "LinearMap") -> bool:
+        """Tell whether two maps on one domain are known to be the same."""
+        if self.stencil is not None:
+            return self.stencil == other.stencil
+        return self.operator is other.operator
 
     def forward(self, x: Array) -> Array:
         self.products += 1

@@ -30,7 +30,7 @@ from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.linear_map import LinearMap, Product
 from pdlops.operators.products import probe, products
 from pdlops.operators.relocation import matrix_products
-from pdlops.operators.structure import is_stock, parts
+from pdlops.operators.structure import is_stock, parts, stencil_of
 
 
 def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> Array:
@@ -128,7 +128,7 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
         raise TypeError(f"Op is not distributed, but {name} is; take both from pylops-mpi.")
     xp, dimsd = namespace(domain), as_shape(operator.dimsd)
     checks.shaped(domain, as_shape(operator.dims), "The unknown", f"the input of {name}")
-    if type(operator) is gradient.Gradient:
+    if stencil_of(operator) is not None:
         return LinearMap(
             partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),
             partial(gradient.sliced_adjoint if xp is np else gradient.functional_adjoint, operator),

@@ -96,6 +96,11 @@ def summed_map(pieces: Sequence[tuple[Part, LinearMap]], domain: Array) -> Linea
     return total
 
 
+def map_on_part(linear: LinearMap, part: Part) -> LinearMap | None:
+    """Return the piece of a `summed_map` that reads one part, unmasked; None if none does."""
+    return next((own for which, own in linear.operator.pieces if which is part), None)
+
+
 def composed_map(outer: LinearMap, inner: LinearMap) -> LinearMap:
     """Return the map that applies ``inner`` and then ``outer``."""
     if inner.operator is None:
@@ -129,6 +134,7 @@ def masked_map(linear: LinearMap, valid: Array) -> LinearMap:
         linear.range,
         linear.operator,
     )
+    masked.stencil = None
     if linear.matrix is not None:
         masked.matrix = linear.matrix * valid[:, None]
     return masked

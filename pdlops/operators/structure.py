@@ -1,13 +1,42 @@
 """What an operator's parts tell about it."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pylops
 
 # PyLops calls the result of toreal() and toimag() complex-linear, which it is not.
 _REAL_LINEAR = "_RealImagLinearOperator"
 _HOLD_FUNCTIONS = ("FunctionOperator", "JaxOperator")
+
+
+class Stencil(NamedTuple):
+    """Plain forward differences along ``axes`` of an array of shape ``dims``, as in `Gradient`."""
+
+    dims: tuple[int, ...]
+    axes: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+
+def stencil_of(operator: Any) -> Stencil | None:
+    """Return the stencil that an operator states, unless a subclass has other products."""
+    return _stated(operator, "_stencil")
+
+
+def mixing_of(operator: Any) -> np.ndarray | None:
+    """Return the small matrix that an operator applies along the first axis, at every point."""
+    return _stated(operator, "_mixing")
+
+
+def _stated(operator: Any, method: str) -> Any:
+    for holder in (operator, *type(operator).__mro__):
+        members = getattr(holder, "__dict__", {})
+        if method in members:
+            return getattr(operator, method)()
+        if members.keys() & {"_matvec", "_rmatvec", "matvec", "rmatvec"}:
+            break
+    return None
 
 
 def parts(operator: Any) -> Iterator[Any]:

@@ -6,11 +6,12 @@ from typing import Any, Literal
 
 from pdlops._arrays import Array
 from pdlops._input.protocols import DataLike, FunctionalLike
-from pdlops.solvers.driver.loop import Operators, PrimalDualSolver, Regularizer, Start
+from pdlops.solvers.driver.loop import Operators, PrimalDualSolver, Regularizer, Start, solve_with
 from pdlops.solvers.driver.stopping_rules import StoppingRule
 from pdlops.solvers.iterations.accelerated_pdhg import AcceleratedIteration
 from pdlops.solvers.iterations.condat_vu import EUCLIDEAN
 from pdlops.solvers.iterations.fixed_steps import fixed_steps
+from pdlops.solvers.options import Options
 from pdlops.solvers.result import Result
 
 
@@ -47,22 +48,8 @@ class AcceleratedPDHG(PrimalDualSolver):
         show: bool | None = None,
     ) -> Array:
         """Check the problem, choose the steps and return the starting x. See `accelerated_pdhg`."""
-        problem, x, duals = self._pose(
-            y,
-            reg,
-            smooth=None,
-            fidelity=fidelity,
-            valid=valid,
-            delta=delta,
-            noise_std=noise_std,
-            x0=x0,
-            v0=v0,
-            niter=niter,
-            max_time=max_time,
-            checkpoint=checkpoint,
-            check_adjoint=check_adjoint,
-            show=show,
-        )
+        options = Options.among(locals())
+        problem, x, duals = self._pose(y, reg, options)
         if not problem.primal.strong_convexity > 0:
             raise ValueError(
                 f"Acceleration needs a strongly convex regularizer, but the prox of {reg!r} has "
@@ -71,7 +58,7 @@ class AcceleratedPDHG(PrimalDualSolver):
             )
         tau, sigma = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
         iteration = AcceleratedIteration(problem, x, duals, tau, sigma)
-        return self._begin(iteration, stop, checkpoint, checkpoint_every)
+        return self._begin(iteration, options)
 
 
 def accelerated_pdhg(
@@ -120,22 +107,4 @@ def accelerated_pdhg(
     >>> r.x.round(3)
     array([1., 1.])
     """
-    return AcceleratedPDHG(Op, callbacks).solve(
-        y,
-        reg,
-        delta=delta,
-        noise_std=noise_std,
-        fidelity=fidelity,
-        valid=valid,
-        tau=tau,
-        sigma=sigma,
-        x0=x0,
-        v0=v0,
-        niter=niter,
-        max_time=max_time,
-        stop=stop,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        check_adjoint=check_adjoint,
-        show=show,
-    )
+    return solve_with(AcceleratedPDHG, **locals())

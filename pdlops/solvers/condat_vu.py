@@ -7,11 +7,13 @@ from typing import Any, Literal
 from pdlops._arrays import Array
 from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.functionals.geometries import Conjugate, Geometry
-from pdlops.solvers.driver.loop import Operators, PrimalDualSolver, Regularizer, Start
+from pdlops.solvers.compiled import dispatch
+from pdlops.solvers.driver.loop import Operators, PrimalDualSolver, Regularizer, Start, solve_with
 from pdlops.solvers.driver.stopping_rules import StoppingRule
-from pdlops.solvers.iterations.choice import condat_vu_iteration
-from pdlops.solvers.iterations.condat_vu import checked_geometry
+from pdlops.solvers.iterations.condat_vu import EUCLIDEAN, CondatVuIteration, checked_geometry
 from pdlops.solvers.iterations.fixed_steps import fixed_steps
+from pdlops.solvers.options import Options
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 
 
@@ -54,30 +56,34 @@ class CondatVu(PrimalDualSolver):
         show: bool | None = None,
     ) -> Array:
         """Check the problem, choose the steps and return the starting x. See `condat_vu`."""
-        problem, x, duals = self._pose(
-            y,
-            reg,
-            smooth=smooth,
-            fidelity=fidelity,
-            valid=valid,
-            delta=delta,
-            noise_std=noise_std,
-            x0=x0,
-            v0=v0,
-            niter=niter,
-            max_time=max_time,
-            checkpoint=checkpoint,
-            check_adjoint=check_adjoint,
-            show=show,
-        )
+        options = Options.among(locals())
+        problem, x, (v, *others) = self._pose(y, reg, options)
         conjugate = Conjugate(problem.data.functional)
         primal = checked_geometry(geometry, problem.primal, problem.domain, "geometry")
         dual = checked_geometry(dual_geometry, conjugate, problem.y, "dual_geometry")
         x = primal.start(problem.primal, x, "x0", x0 is not None)
-        duals[0] = dual.start(conjugate, duals[0], "v0", v0 is not None)
+        duals = [dual.start(conjugate, v, "v0", v0 is not None), *others]
         tau, sigma = fixed_steps(problem, tau, sigma, primal, dual)
-        iteration = condat_vu_iteration(problem, x, duals, tau, sigma, (primal, dual))
-        return self._begin(iteration, stop, checkpoint, checkpoint_every)
+        iteration = _quickest(problem, x, duals, tau, sigma, (primal, dual))
+        return self._begin(iteration, options)
+
+
+def _quickest(
+    problem: Problem,
+    x: Array,
+    duals: list[Array],
+    tau: float,
+    sigma: float | Array,
+    geometries: tuple[Geometry, Geometry],
+) -> CondatVuIteration:
+    """Return the quickest form of the step; all give the same iterates."""
+    if geometries != (EUCLIDEAN, EUCLIDEAN) or not dispatch.fuses_condat_vu(problem, sigma):
+        return CondatVuIteration(problem, x, duals, tau, sigma, geometries)
+    # Imported here, since it loads numba.
+    from pdlops.solvers.iterations.condat_vu_fused import DenseIteration, FusedIteration
+
+    method = DenseIteration if dispatch.compiles_products(problem) else FusedIteration
+    return method(problem, x, duals, tau, sigma)
 
 
 def condat_vu(
@@ -157,25 +163,4 @@ def condat_vu(
     >>> r.x.round(6)
     array([0., 1.])
     """
-    return CondatVu(Op, callbacks).solve(
-        y,
-        reg,
-        delta=delta,
-        noise_std=noise_std,
-        fidelity=fidelity,
-        valid=valid,
-        smooth=smooth,
-        geometry=geometry,
-        dual_geometry=dual_geometry,
-        tau=tau,
-        sigma=sigma,
-        x0=x0,
-        v0=v0,
-        niter=niter,
-        max_time=max_time,
-        stop=stop,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        check_adjoint=check_adjoint,
-        show=show,
-    )
+    return solve_with(CondatVu, **locals())

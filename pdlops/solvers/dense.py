@@ -10,10 +10,11 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtrcon, dtrtrs
 
-from pdlops._arrays import Array, is_complex, is_distributed, like, to_host
-from pdlops.functionals.elementwise import is_zero
-from pdlops.operators.linear_map import LinearMap, identity_map
-from pdlops.solvers.problem import Problem
+from pdlops._arrays import Array, is_complex, is_distributed, to_host
+from pdlops._arrays.real import flat, real_size, unflat
+from pdlops.functionals import interface as ask
+from pdlops.operators.linear_map import LinearMap
+from pdlops.solvers.problem import Block, PerTerm, Problem, remembered
 
 Matrix: TypeAlias = NDArray | scipy.sparse.csr_array
 
@@ -25,33 +26,10 @@ _SPARSE_FROM, _SPARSE_SHARE = 100, 0.03
 _CHOLESKY_LIMIT, _RANK_LIMIT, _NULL_PIVOT = 1e-5, 3e-15, 1e-4
 
 
-def real_size(x: Array) -> int:
-    return x.size * (1 + is_complex(x))
-
-
-def flat(x: Array) -> NDArray:
-    """Return an array as a real vector on the host, with real and imaginary parts in turn."""
-    return np.ascontiguousarray(to_host(x), complex if is_complex(x) else float).ravel().view(float)
-
-
-def unflat(values: NDArray, template: Array) -> Array:
-    """Undo `flat`."""
-    values = np.ascontiguousarray(values)
-    values = (values.view(complex) if is_complex(template) else values).reshape(template.shape)
-    return values.astype(template.dtype) if type(template) is np.ndarray else like(values, template)
-
-
-def per_entry(values: float | Array, template: Array) -> NDArray:
-    """Return a real parameter of each entry of ``template``, once for each of its `flat` values."""
-    return np.repeat(
-        np.broadcast_to(to_host(values), template.shape).astype(float), 1 + is_complex(template)
-    )
-
-
 def fits(problem: Problem) -> bool:
     """Tell whether the matrices are small enough to be stored and factorized."""
     columns = real_size(problem.domain)
-    rows = sum(real_size(term.map.range) for term in problem.blocks + problem.smooth)
+    rows = sum(real_size(term.map.range) for term in problem.terms.mapped)
     whole = not is_distributed(problem.domain)
     return whole and columns <= MOST_UNKNOWNS and columns * rows <= _MOST_ENTRIES
 
@@ -66,19 +44,15 @@ def is_affordable(problem: Problem, steps: int = 0) -> bool:
     return columns <= max(few, steps // 2) and work <= 1e8 + 1e6 * steps
 
 
-def matrices(problem: Problem) -> list[Matrix]:
-    """Return the matrix of each block and smooth term, then the identity for the primal term."""
-    if "matrices" not in problem.models:
-        maps = [term.map for term in problem.blocks + problem.smooth]
-        problem.models["matrices"] = [
-            _matrix(each) for each in (*maps, identity_map(problem.domain))
-        ]
-    return problem.models["matrices"]
+@remembered
+def matrices(problem: Problem) -> PerTerm[Matrix]:
+    """Return the matrix of each term; the primal term's is the identity."""
+    return problem.terms.each(lambda term: _matrix(term.map))
 
 
 def _matrix(linear: LinearMap) -> Matrix:
     rows, columns = real_size(linear.range), real_size(linear.domain)
-    if linear.operator is None:
+    if linear.is_identity:
         matrix = np.eye(columns)
     elif linear.matrix is not None and not is_complex(linear.range):
         matrix = np.asarray(linear.matrix, float)
@@ -99,14 +73,16 @@ def doubled(x: Array) -> NDArray:
 
 def in_double(problem: Problem) -> Problem:
     """Return a problem of NumPy arrays in double precision: the same, or one on its matrices."""
-    if problem.rounding < 1e-10 or type(problem.domain) is not np.ndarray:
+    if not problem.is_single_precision or type(problem.domain) is not np.ndarray:
         return problem
-    domain, terms = doubled(problem.domain), []
-    for term, matrix in zip(problem.blocks + problem.smooth, matrices(problem), strict=False):
+    domain = doubled(problem.domain)
+
+    def widened(term: Block, matrix: Matrix) -> Block:
         shift = None if term.shift is None else doubled(term.shift)
-        terms.append(replace(term, map=_map(matrix, domain, doubled(term.map.range)), shift=shift))
-    count = len(problem.blocks)
-    return replace(problem, blocks=tuple(terms[:count]), smooth=tuple(terms[count:]))
+        return Block(term.functional, _map(matrix, domain, doubled(term.map.range)), shift)
+
+    terms = problem.terms.each(widened, matrices(problem))
+    return replace(problem, data=terms.data, split=terms.split, smooth=terms.smooth)
 
 
 def _map(matrix: Matrix, domain: NDArray, result: NDArray) -> LinearMap:
@@ -191,19 +167,21 @@ class NormalSolver:
 
 def unseen_directions(problem: Problem) -> NDArray:
     """Return an orthonormal basis of what no term sees, along which x must stay as it starts."""
-    if not is_zero(problem.primal):
+    if not ask.is_zero(problem.primal):
         return np.zeros((real_size(problem.domain), 0))
-    if "unseen" not in problem.models:
-        stack = [each / (abs(each).max() or 1) for each in matrices(problem)[:-1]]
-        problem.models["unseen"] = NormalSolver(stack).null_space()
-    return problem.models["unseen"]
+    return _null_space(problem)
 
 
+@remembered
+def _null_space(problem: Problem) -> NDArray:
+    stack = [each / (abs(each).max() or 1) for each in matrices(problem).mapped]
+    return NormalSolver(stack).null_space()
+
+
+@remembered
 def flatness(problem: Problem) -> float:
     """Return roughly the share of the operator's singular values that are near the largest."""
-    if "flatness" not in problem.models:
-        matrix = full(matrices(problem)[0])
-        matrix = matrix / (abs(matrix).max() or 1)
-        normal = gram(matrix if len(matrix) >= matrix.shape[1] else matrix.T)
-        problem.models["flatness"] = normal.trace() ** 2 / len(normal) / ((normal**2).sum() or 1)
-    return problem.models["flatness"]
+    matrix = full(matrices(problem).data)
+    matrix = matrix / (abs(matrix).max() or 1)
+    normal = gram(matrix if len(matrix) >= matrix.shape[1] else matrix.T)
+    return normal.trace() ** 2 / len(normal) / ((normal**2).sum() or 1)

@@ -7,18 +7,20 @@ from pdlops._arrays import Array
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike
 from pdlops._runtime.warnings import warn
+from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start
 from pdlops.solvers.driver.waiting import Clock
-from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.noise.trials import Point, combined
+from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.restarted import DEFAULT_NITER
 from pdlops.solvers.result import Result
-from pdlops.solvers.solve import _Automatic
+from pdlops.solvers.solve import Automatic
 from pdlops.solvers.status import ConvergenceWarning, Status
 
 
-class _AlongPath(_Automatic):
+class _AlongPath(Automatic):
     """Keeps one problem, with all that is learnt about its operators, and the last solutions."""
 
     _name = "path"
@@ -28,20 +30,17 @@ class _AlongPath(_Automatic):
         self._posed: Problem | None = None
         self._solved: list[tuple[float, Point]] = []
 
-    def _problem(self, *arguments: Any) -> Problem:
+    def _problem(self, y: DataLike, reg: Regularizer, options: Options) -> Problem:
         if self._posed is None:
-            self._posed = super()._problem(*arguments)
+            self._posed = super()._problem(y, reg, options)
         else:
             self._posed.data.map.products = 0
         return self._posed
 
-    def _method(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, precondition: bool
-    ) -> Iteration:
-        ball: Any = problem.data.functional
+    def _first_method(self, plan: Plan, x: Array, duals: list[Array]) -> CertifiedIteration:
         if self._solved:
-            x, duals = self._predicted(ball.radius)
-        return super()._method(problem, x, list(duals), tol, precondition)
+            x, duals = self._predicted(ask.radius_of(plan.problem.data.functional) or 0.0)
+        return plan.begin(x, list(duals))
 
     def _predicted(self, delta: float) -> Point:
         """Follow the line through the last two solutions, but no farther than they are apart."""
@@ -49,12 +48,35 @@ class _AlongPath(_Automatic):
         share = min(max((delta - newer) / (newer - older), -1), 1) if newer != older else 0.0
         return combined(1.0 + share, second, -share, first)
 
-    def remember(self, delta: float, status: Status) -> None:
+    def _remember(self, delta: float, status: Status) -> None:
         """Keep the point just reached as a start, unless it solves nothing."""
         if status in (Status.CONVERGED, Status.MAX_ITERATIONS):
             answer = self._iteration.answer(status)
             earlier = self._solved[-1:] if status == Status.CONVERGED else []
             self._solved = [*earlier, (delta, (answer.x, answer.duals))]
+
+    def along(
+        self, y: DataLike, reg: Regularizer, deltas: Any, max_time: float | None, **options: Any
+    ) -> list[Result]:
+        """Solve for each delta, with the other options of `solve`."""
+        radii, clock = _checked(deltas), Clock(max_time)
+        results: list[Result] = []
+        for index, delta in enumerate(radii):
+            self._name = f"path {index + 1}/{len(radii)}"
+            left = max_time and max(clock.left, 1e-9)
+            try:
+                result = self.solve(y, reg, delta=delta, max_time=left, **options)
+            except KeyboardInterrupt:
+                # It came between two runs, which catch their own.
+                if not results or self._ranks.size > 1:
+                    raise
+                warn(f"Interrupted after {index} of {len(radii)} deltas.", ConvergenceWarning)
+                break
+            results.append(result)
+            if result.status == Status.INTERRUPTED or self._timed_out:
+                break
+            self._remember(delta, result.status)
+        return results
 
 
 def path(
@@ -111,38 +133,8 @@ def path(
     >>> [round(float(r.x[0]), 3) for r in results]
     [1.0, 2.0, 2.5]
     """
-    radii, clock = _checked(deltas), Clock(max_time)
-    solver = _AlongPath(Op, callbacks)
-    results: list[Result] = []
-    for index, delta in enumerate(radii):
-        solver._name = f"path {index + 1}/{len(radii)}"
-        try:
-            result = solver.solve(
-                y,
-                reg,
-                delta=delta,
-                valid=valid,
-                smooth=smooth,
-                tol=tol,
-                niter=niter,
-                max_time=max_time and max(clock.left, 1e-9),
-                precondition=precondition,
-                x0=x0,
-                v0=v0,
-                check_adjoint=check_adjoint,
-                show=show,
-            )
-        except KeyboardInterrupt:
-            # It came between two runs, which catch their own.
-            if not results or solver._ranks.size > 1:
-                raise
-            warn(f"Interrupted after {index} of {len(radii)} deltas.", ConvergenceWarning)
-            break
-        results.append(result)
-        if result.status == Status.INTERRUPTED or solver._timed_out:
-            break
-        solver.remember(delta, result.status)
-    return results
+    arguments = dict(locals())
+    return _AlongPath(arguments.pop("Op"), arguments.pop("callbacks")).along(**arguments)
 
 
 def _checked(deltas: Any) -> list[float]:

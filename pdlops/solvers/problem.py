@@ -1,51 +1,113 @@
-"""A checked problem, split into the pieces that a primal-dual step can handle."""
+"""A checked problem, as the pieces that a primal-dual step can handle."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-import numpy as np
-
-from pdlops._arrays import Array, entries, is_from, largest, like, namespace, norm, total
+from pdlops._arrays import Array, entries, norm, total
 from pdlops._input import checks
-from pdlops.functionals.adapters import adapted, as_fidelity
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Combination, Functional
-from pdlops.functionals.claims import verified
-from pdlops.functionals.elementwise import Elementwise
-from pdlops.functionals.separable import SeparableSum
-from pdlops.operators.adjoint import check_adjoint
-from pdlops.operators.columns import map_for
-from pdlops.operators.gradient import Gradient
-from pdlops.operators.linear_map import LinearMap
-from pdlops.operators.maps import as_data, data_map
+from pdlops.functionals.interface import Functional
+from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.operators.norm import norm_bound, stacked_norm
-from pdlops.operators.stacked import Part, joined, lay_out, masked_map, summed_map
-from pdlops.solvers.samples import on_samples, valid_samples, without_gaps
-from pdlops.solvers.terms import Block as Block
-from pdlops.solvers.terms import Terms, bound, generalized_blocks, slopes_of, split
+from pdlops.operators.stacked import Part, joined, summed_map
+from pdlops.solvers.result import hidden_state
+from pdlops.solvers.samples import on_samples
+
+T = TypeVar("T")
+U = TypeVar("U")
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Block:
+    """A term h(K x - shift)."""
+
+    functional: Functional
+    map: LinearMap
+    shift: Array = None
+
+    def forward(self, x: Array) -> Array:
+        """Return K x - shift, the argument of h."""
+        return self.map.forward(x) if self.shift is None else self.map.forward(x) - self.shift
+
+    def lifted(self, part: Part, domain: Array) -> "Block":
+        """Return the same term on a flat unknown, of which its own is one part."""
+        return replace(self, map=summed_map([(part, self.map)], domain))
+
+
+@dataclass(frozen=True)
+class PerTerm(Generic[T]):
+    """One value for each term of a `Problem`, under the same names. It iterates in this order."""
+
+    data: T
+    split: tuple[T, ...]
+    smooth: tuple[T, ...]
+    primal: T
+
+    @property
+    def blocks(self) -> tuple[T, ...]:
+        return self.data, *self.split
+
+    @property
+    def penalties(self) -> tuple[T, ...]:
+        return self.split + self.smooth
+
+    @property
+    def mapped(self) -> tuple[T, ...]:
+        """Those of the terms that have an operator: all but the primal one."""
+        return self.data, *self.penalties
+
+    def __iter__(self) -> Iterator[T]:
+        return iter((*self.mapped, self.primal))
+
+    def filled(self, values: Iterable[U]) -> "PerTerm[U]":
+        """Return other values, given in order, for the same terms."""
+        data, *penalties, primal = values
+        count = len(self.split)
+        return PerTerm(data, tuple(penalties[:count]), tuple(penalties[count:]), primal)
+
+    def each(self, function: Callable[..., U], *others: Iterable[Any]) -> "PerTerm[U]":
+        """Apply a function to each term's value, and to that term's value in ``others``."""
+        return self.filled(function(*row) for row in zip(self, *others, strict=True))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize primal(x) + the smooth terms + the blocks, of which the first is the fidelity."""
+    """Minimize the sum of these terms over x."""
 
     primal: Functional
-    blocks: tuple[Block, ...]
-    smooth: tuple[Block, ...]
-    models: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
-    """What has been learnt about the operators; problems made by `replace` share it."""
+    """The part of the regularizer that acts on x directly, and keeps its prox."""
+    data: Block
+    """The fidelity on K x - y."""
+    split: tuple[Block, ...] = ()
+    """The other parts of the regularizer, each of which gets a dual variable."""
+    smooth: tuple[Block, ...] = ()
+    """The terms that enter by their gradients."""
     parts: tuple[Part, ...] = ()
     """The unknowns in a flat x, the hidden ones last; empty if there is only one."""
     valid: Array = None
     """One at the samples that count, if not all do. At the others y and K x are zero."""
     center: Array = None
-    """The default start, if a term is taken around a background."""
+    """The background that a term is taken around, if one is."""
+    learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+    """For `remembered` alone. Problems made by ``replace`` share it."""
 
     @property
-    def data(self) -> Block:
-        return self.blocks[0]
+    def blocks(self) -> tuple[Block, ...]:
+        """The terms with a dual variable. Every list of duals or images is in this order."""
+        return self.data, *self.split
+
+    @property
+    def penalties(self) -> tuple[Block, ...]:
+        """The regularizer's terms other than the primal one."""
+        return self.split + self.smooth
+
+    @cached_property
+    def terms(self) -> PerTerm[Block]:
+        """All terms, the primal one as a block with the identity."""
+        own = Block(self.primal, identity_map(self.domain))
+        return PerTerm(self.data, self.split, self.smooth, own)
 
     @property
     def y(self) -> Array:
@@ -53,7 +115,13 @@ class Problem:
 
     @property
     def domain(self) -> Array:
+        """Zeros like x, which must not be written to."""
         return self.data.map.domain
+
+    @property
+    def default_start(self) -> Array:
+        """The background, or zero: where the regularizers are least. It must not be written to."""
+        return self.domain if self.center is None else self.center
 
     @cached_property
     def samples(self) -> int:
@@ -66,7 +134,11 @@ class Problem:
 
     @cached_property
     def rounding(self) -> float:
-        return max(block.map.rounding for block in self.blocks + self.smooth)
+        return max(term.map.rounding for term in (self.data, *self.penalties))
+
+    @property
+    def is_single_precision(self) -> bool:
+        return self.rounding > 1e-10
 
     @cached_property
     def norms(self) -> list[float]:
@@ -89,18 +161,22 @@ class Problem:
 
     def adjoint(self, duals: list[Array]) -> Array:
         """Return the sum of K* v over the blocks."""
-        result = self.data.map.adjoint(duals[0])
-        for index in range(1, len(duals)):
-            result = result + self.blocks[index].map.adjoint(duals[index])
+        v, *others = duals
+        result = self.data.map.adjoint(v)
+        for block, dual in zip(self.split, others, strict=True):
+            result = result + block.map.adjoint(dual)
         return result
 
     def norm(self, weights: list[float | Array], scale: float | Array = 1.0) -> float:
         """Estimate from below the norm of all the blocks' operators, stacked and weighted."""
         return stacked_norm([block.map for block in self.blocks], weights, scale=scale, tol=1e-3)
 
+    def with_data(self, **changes: Any) -> "Problem":
+        """Return the problem with another ``functional``, already bound, or ``shift``."""
+        return replace(self, data=replace(self.data, **changes))
+
     def with_fidelity(self, fidelity: Functional) -> "Problem":
-        data = replace(self.data, functional=on_samples(fidelity.bind(self.y), self.y, self.valid))
-        return replace(self, blocks=(data, *self.blocks[1:]))
+        return self.with_data(functional=on_samples(fidelity.bind(self.y), self.y, self.valid))
 
     def shown(self, x: Array) -> Array:
         """Return the unknown as the user knows it: without hidden parts."""
@@ -111,7 +187,7 @@ class Problem:
 
     def hidden(self, x: Array) -> Array:
         """Return the hidden parts of the unknown, flat, or None."""
-        return x[self._shown_size :] if self.parts and self.parts[-1].hidden else None
+        return x[self._shown_size :] if any(part.hidden for part in self.parts) else None
 
     @property
     def _shown_size(self) -> int:
@@ -121,7 +197,7 @@ class Problem:
         """Return a checked copy of the user's x, with what it leaves out taken from ``rest``."""
         named = {part.name: part for part in self.parts if part.name is not None}
         if isinstance(given, Mapping):
-            own = _by_name(given, named, name)
+            own = by_name(given, named, name)
             given = joined(
                 [
                     part.of(rest)
@@ -135,158 +211,50 @@ class Problem:
 
     def start(self, x0: Any, v0: Any) -> tuple[Array, list[Array]]:
         """Return copies of the starting points; ``v0`` may be an earlier result, for all duals."""
-        given = getattr(v0, "_duals", () if v0 is None else (v0,))
+        given, earlier = hidden_state(v0)
         if 1 < len(given) != len(self.blocks):
             raise ValueError("v0 is the result for another regularizer; pass only its v.")
         duals = [block.map.range + 0 for block in self.blocks]
         for index, dual in enumerate(given):
             duals[index] = checks.start(dual, duals[index], "v0", "the data")
+        v, *others = duals
         if self.valid is not None:
-            duals[0] = duals[0] * self.valid
-        x = (self.domain if self.center is None else self.center) + 0
-        earlier, hidden = getattr(v0, "_hidden", None), self.hidden(x)
-        if earlier is not None and hidden is not None:
+            v = v * self.valid
+        x = self.default_start + 0
+        if earlier is not None and (hidden := self.hidden(x)) is not None:
             x = joined([self.shown(x), checks.start(earlier, hidden, "v0", "the field of TGV")])
-        return x if x0 is None else self.unknown(x0, "x0", x), duals
+        return x if x0 is None else self.unknown(x0, "x0", x), [v, *others]
+
+
+def remembered(
+    function: Callable[Concatenate[Problem, P], T],
+) -> Callable[Concatenate[Problem, P], T]:
+    """Compute once what depends only on a problem's operators and on hashable arguments.
+
+    Problems that differ only in their data or in the radius then share the result.
+    """
+
+    @wraps(function)
+    def recalled(problem: Problem, /, *arguments: P.args, **options: P.kwargs) -> T:
+        key = function.__module__, function.__name__, arguments, tuple(options.items())
+        if key not in problem.learnt:
+            problem.learnt[key] = function(problem, *arguments, **options)
+        return problem.learnt[key]
+
+    return recalled
 
 
 def _squared_norm(linear: LinearMap) -> float:
     # The customary bound rather than the exact norm, so that steps agree with the literature.
-    if isinstance(linear.operator, Gradient):
-        return sum(4 / step**2 for step in linear.operator.spacing)
+    if linear.stencil is not None:
+        return sum(4 / step**2 for step in linear.stencil.spacing)
     return norm_bound(linear) ** 2
 
 
-def build_problem(
-    Op: Any, y: Any, reg: Any, smooth: Any, fidelity: Any, check: bool, valid: Any = None
-) -> Problem:
-    """Check the input and split it up. No ``fidelity`` means the equality constraint."""
-    operators = _operators(Op)
-    regs, smooths = _functionals(reg, operators, "reg"), _functionals(smooth, operators, "smooth")
-    fidelity = L2Ball(0.0) if fidelity is None else as_fidelity(fidelity)
-    real = {key: regs[key].real_only or smooths[key].real_only for key in operators}
-    if is_from(Op, "pylops_mpi"):
-        maps = {None: data_map(Op, y, real_unknown=real[None])}
-        y, *masks = without_gaps(maps[None].range.layout.own(y, "y", "the operator's output"))
-    else:
-        y, *masks = without_gaps(y)
-        y = as_data(Op, y)
-        maps = _data_maps(operators, y, real)
-    if check:
-        for key, linear in maps.items():
-            check_adjoint(linear, "Op" if key is None else f"Op[{key!r}]")
-
-    data = _common_range(maps)
-    valid = valid_samples(y, data, fidelity, valid, *masks)
-    y = y.reshape(data.shape)
-    y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
-    checks.squarable(largest(abs(y)), y, "y")
-    terms = {key: split(regs[key], smooths[key], maps[key], y, check) for key in operators}
-
-    problem = _assembled(
-        Block(bound(fidelity, y, "fidelity"), next(iter(maps.values())), y), maps, terms
-    )
-    fidelity, forward = problem.data.functional, problem.data.map
-    if check:
-        fidelity = verified(fidelity, "fidelity", forward, forward, y)
-    first = replace(problem.data, functional=on_samples(fidelity, y, valid))
-    if valid is not None:
-        local = first.local and masked_map(first.local, valid)
-        first = replace(first, map=masked_map(forward, valid), local=local)
-    return replace(problem, blocks=(first, *problem.blocks[1:]), valid=valid)
-
-
-def _operators(Op: Any) -> dict[Any, Any]:
-    """Return the operator of each unknown; a sole unknown has the key None."""
-    if not isinstance(Op, Mapping) or hasattr(Op, "shape"):  # SciPy's dok_array is a dict
-        return {None: Op}
-    if not Op or not all(isinstance(key, str) for key in Op):
-        raise ValueError(f'Op has the keys {list(Op)}; name each unknown, as in {{"signal": K}}.')
-    if any(is_from(each, "pylops_mpi") for each in Op.values()):
-        raise TypeError("Several unknowns do not work with pylops-mpi's operators; stack them.")
-    return dict(Op)
-
-
-def _by_name(given: Any, names: Mapping[Any, Any], role: str) -> dict[Any, Any]:
+def by_name(given: Any, names: Mapping[Any, Any], role: str) -> dict[Any, Any]:
     """Return a dictionary's entry for each unknown, or None for one that it leaves out."""
     if not names or None in names:
         raise TypeError(f"{role} is a dictionary, so Op must be one too, with the same keys.")
     if unknown := [key for key in given if key not in names]:
         raise ValueError(f"{role} has the key {unknown[0]!r}, but those of Op are {list(names)}.")
     return {key: given.get(key) for key in names}
-
-
-def _functionals(given: Any, operators: dict[Any, Any], role: str) -> dict[Any, Functional]:
-    if isinstance(given, Mapping):
-        each = _by_name(given, operators, role)
-    elif given is None or None in operators:
-        each = dict.fromkeys(operators, given)
-    else:
-        raise TypeError(
-            f"Op names several unknowns, so {role} must say which of them a term is for, as in "
-            f"{{{next(iter(operators))!r}: {given!r}}}."
-        )
-    return {
-        key: Combination([])
-        if f is None
-        else adapted(f, role if key is None else f"{role}[{key!r}]")
-        for key, f in each.items()
-    }
-
-
-def _data_maps(operators: dict[Any, Any], y: Array, real: dict[Any, bool]) -> dict[Any, LinearMap]:
-    """Tie each operator to y, all in the highest precision that one of them needs."""
-
-    def tied(key: str | None, y: Array) -> LinearMap:
-        try:
-            linear = map_for(operators[key], y, real_unknown=real[key])
-            if linear.matrix is not None:  # its products are trusted, and never probed
-                checks.finite(linear.matrix, "Op")
-            return linear
-        except (TypeError, ValueError) as error:
-            if key is not None:
-                error.add_note(f"This is about Op[{key!r}].")
-            raise
-
-    maps = {key: tied(key, y) for key in operators}
-    if len({np.finfo(each.domain.dtype).bits for each in maps.values()}) > 1:
-        maps = {key: tied(key, y.astype(np.result_type(y.dtype, float))) for key in operators}
-    return maps
-
-
-def _common_range(maps: dict[Any, LinearMap]) -> Array:
-    """Return zeros like the sum of the maps' results."""
-    first, *others = sorted((each.range for each in maps.values()), key=lambda each: -each.ndim)
-    for other in others:
-        first = first + checks.shaped(other, first.shape, "The result of one Op", "another's")
-    return first
-
-
-def _assembled(data: Block, maps: dict[Any, LinearMap], terms: dict[Any, Terms]) -> Problem:
-    """Put the unknowns, and the vector field of each `TGV`, into one flat array if need be."""
-    sole = terms.get(None)
-    if sole is not None and not sole.generalized:
-        return Problem(sole.primal, (data, *sole.blocks), tuple(sole.smooth), center=sole.center)
-    fields = [slopes_of(term).range for each in terms.values() for term in each.generalized]
-    parts, domain = lay_out({key: linear.domain for key, linear in maps.items()}, fields)
-    shown, hidden = parts[: len(maps)], parts[len(maps) :]
-    pieces = [(part, maps[part.name]) for part in shown]
-    data = (
-        data.lifted(shown[0], domain)
-        if len(shown) == 1
-        else replace(data, map=summed_map(pieces, domain))
-    )
-    blocks, smooth, free = [data], [], iter(hidden)
-    for part, own in zip(shown, terms.values(), strict=True):
-        blocks += [block.lifted(part, domain) for block in own.blocks]
-        smooth += [block.lifted(part, domain) for block in own.smooth]
-        for term in own.generalized:
-            blocks += generalized_blocks(term, part, next(free), domain)
-    primal = SeparableSum([(p, Elementwise() if p.hidden else terms[p.name].primal) for p in parts])
-    center = None
-    if any(own.center is not None for own in terms.values()):
-        starts = [
-            maps[key].domain if own.center is None else own.center for key, own in terms.items()
-        ]
-        center = joined([*starts, *fields])
-    return Problem(primal, tuple(blocks), tuple(smooth), parts=parts, center=center)

@@ -1,7 +1,7 @@
 """Restarted PDHG as a PyLops solver."""
 
 import os
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from pdlops._arrays import Array
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import PrimalDualSolver, Regularizer, Start
-from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.iterations.restarted_pdhg import RestartedIteration
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.options import Options
 from pdlops.solvers.result import Result
 
 DEFAULT_NITER = 50_000
@@ -44,6 +44,7 @@ class RestartedPDHG(PrimalDualSolver):
     """
 
     _seeks_solution = True
+    _methods: ClassVar[tuple[type[CertifiedIteration], ...]] = (RestartedIteration,)
 
     def setup(
         self,
@@ -67,35 +68,18 @@ class RestartedPDHG(PrimalDualSolver):
         show: bool | None = None,
     ) -> Array:
         """Check the problem and return the starting x. See `solve`."""
+        options = Options.among(locals())
         tol = None if tol is None else checks.number(tol, "tol", positive=True)
         if not (
             isinstance(precondition, bool | np.bool_ | str)
             and precondition in (True, False, "auto")
         ):
             raise ValueError(f'precondition is {precondition!r}; pass "auto", or False for none.')
-        problem, x, duals = self._pose(
-            y,
-            reg,
-            smooth=smooth,
-            fidelity=fidelity,
-            valid=valid,
-            delta=delta,
-            noise_std=noise_std,
-            x0=x0,
-            v0=v0,
-            niter=niter,
-            max_time=max_time,
-            checkpoint=checkpoint,
-            check_adjoint=check_adjoint,
-            precondition=bool(precondition),
-            show=show,
-        )
+        problem, x, duals = self._pose(y, reg, options)
         if tol is None:
-            tol = _DOUBLE_TOL if problem.rounding < 1e-10 else _SINGLE_TOL
-        iteration = self._method(problem, x, duals, tol, bool(precondition))
-        return self._begin(iteration, None, checkpoint, checkpoint_every)
+            tol = _SINGLE_TOL if problem.is_single_precision else _DOUBLE_TOL
+        plan = Plan(problem, tol, bool(precondition), self._methods)
+        return self._begin(self._first_method(plan, x, duals), options)
 
-    def _method(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, precondition: bool
-    ) -> Iteration:
-        return RestartedIteration(problem, x, duals, tol, "auto" if precondition else "plain")
+    def _first_method(self, plan: Plan, x: Array, duals: list[Array]) -> CertifiedIteration:
+        return plan.begin(x, duals)

@@ -104,3 +104,10 @@ class Result:
             f"Result(status='{self.status}', niter={self.niter}, "
             f"residual={self.residual:.6g}{delta}, gap={self.gap:.1e})"
         )
+
+
+def hidden_state(start: Any) -> tuple[tuple[Array, ...], Array]:
+    """Return the duals that a ``v0`` holds, and if it is a result the hidden parts of its x."""
+    if isinstance(start, Result):
+        return start._duals, start._hidden  # noqa: SLF001
+    return () if start is None else (start,), None

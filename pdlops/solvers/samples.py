@@ -19,9 +19,8 @@ from pdlops._arrays import (
 )
 from pdlops._arrays.device import wrap
 from pdlops._input import checks
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Functional
-from pdlops.functionals.elementwise import Elementwise, is_plain
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional
 
 
 def without_gaps(y: Any) -> tuple[Any, Array, Array]:
@@ -43,8 +42,9 @@ def valid_samples(
 ) -> Array:
     """Return one where a sample counts and zero where not, like ``data``; None if all count."""
     masks = [_spread(mask, y, data) for mask in (valid, unmasked) if mask is not None]
-    if np.ndim(weights := _weights(fidelity)) and not weights.all():
-        masks.append(checks.parameter(1.0 * (weights > 0), data, "weights"))
+    weights = _weights(fidelity)
+    if not isinstance(weights, float) and total(weights == 0):
+        masks.append(checks.parameter(1.0 * (to_host(weights) > 0), data, "weights"))
     counted = None
     for mask in masks:
         counted = mask if counted is None else counted * mask
@@ -62,11 +62,10 @@ def valid_samples(
 
 def _weights(fidelity: Functional) -> Any:
     """Return the weights of a fidelity that ignores the samples at which they are zero."""
-    if type(fidelity) is L2Ball:
-        return fidelity.weights
-    if isinstance(fidelity, Elementwise) and is_plain(fidelity):
-        return 1.0 if fidelity._curved or fidelity.real_only else fidelity._weight
-    return 1.0
+    if (ball := ask.ellipsoid_form(fidelity)) is not None:
+        return ball.weights
+    form = ask.separable_form(fidelity)
+    return form.weight if form is not None and form.is_l1 else 1.0
 
 
 def _spread(mask: Any, y: Array, data: Array) -> Array:
@@ -89,7 +88,7 @@ def on_samples(fidelity: Functional, y: Array, valid: Array) -> Functional:
     """Return a bound fidelity for a residual that is held at zero where ``valid`` is."""
     if valid is None:
         return fidelity
-    fidelity = fidelity._on_samples(valid)
+    fidelity = ask.on_samples(fidelity, valid)
     # That leaves the samples out only if the fidelity has no wish to move them from zero.
     size, noise = largest(abs(y)) or 1.0, random_like(y, seed=8) * valid
     for probe in (size * noise, like(-size * abs(noise), y)):

@@ -4,25 +4,18 @@ import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from pdlops._arrays import Array
 from pdlops._input.protocols import DataLike, FunctionalLike
-from pdlops.solvers.driver.loop import Operators, Regularizer, Start
-from pdlops.solvers.iterations.base import Iteration
-from pdlops.solvers.iterations.choice import automatic_iteration
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.driver.loop import Operators, Regularizer, Start, solve_with
+from pdlops.solvers.iterations.plan import METHODS
 from pdlops.solvers.restarted import DEFAULT_NITER, RestartedPDHG
 from pdlops.solvers.result import Result
 
 
-class _Automatic(RestartedPDHG):
-    """Restarted PDHG, after a quicker method for the problems that have one."""
+class Automatic(RestartedPDHG):
+    """Goes through all the methods that apply."""
 
     _name = "solve"
-
-    def _method(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, precondition: bool
-    ) -> Iteration:
-        return automatic_iteration(problem, x, duals, tol, precondition)
+    _methods = METHODS
 
 
 def solve(
@@ -125,22 +118,4 @@ def solve(
     >>> r.converged, r.x.round(4)
     (True, array([2., 0.]))
     """
-    return _Automatic(Op, callbacks).solve(
-        y,
-        reg,
-        delta=delta,
-        noise_std=noise_std,
-        fidelity=fidelity,
-        valid=valid,
-        smooth=smooth,
-        tol=tol,
-        niter=niter,
-        max_time=max_time,
-        precondition=precondition,
-        x0=x0,
-        v0=v0,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        check_adjoint=check_adjoint,
-        show=show,
-    )
+    return solve_with(Automatic, **locals())

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pdlops._arrays import Array, largest, norm
-from pdlops.functionals.balls import L2Ball
+from pdlops.functionals import interface as ask
 from pdlops.functionals.geometries import DiagonalMetric, Geometry
 from pdlops.operators.norm import stacked_norm
 from pdlops.solvers.iterations.fixed_steps import _coupling
@@ -45,8 +45,8 @@ def noise_constants(distances: Distances) -> tuple[float, float]:
     """
     fidelity = distances._problem.data.functional
     reach = norm(distances._misfit)
-    if isinstance(fidelity, L2Ball) and isinstance(fidelity.weights, float):
-        reach = fidelity.radius / fidelity.weights
+    if (ball := ask.ellipsoid_form(fidelity)) is not None and ball.is_round:
+        reach = ball.reach
     return max(norm(distances._problem.data.forward(distances._x)), reach), 2.0 if reach else 1.0
 
 
@@ -54,7 +54,7 @@ def step_slack(
     problem: Problem, tau: float, sigma: float | Array, primal: Geometry, dual: Geometry
 ) -> float:
     """Return 1 - tau sigma ||K||^2 / (mu2 (mu1 - tau L)), in the norms of the geometries."""
-    precise = _PreciseProblem(problem.primal, problem.blocks, problem.smooth)
+    precise = _PreciseProblem(problem.primal, problem.data, problem.split, problem.smooth)
     coupling, curvature = _coupling(precise, sigma, primal, dual)[0], problem.lipschitz
     if isinstance(primal, DiagonalMetric):
         curvature *= largest(1 / primal.fitted(problem.domain))

@@ -181,10 +181,10 @@ def dual_weights(geometry: Geometry, like: Array) -> float | Array:
 
 def split_obstacle(problem: Problem) -> str:
     """Explain why the theorems do not cover a regularizer with dual variables of its own."""
-    if len(problem.blocks) == 1:
+    if not problem.split:
         return ""
     return (
-        f"the theory needs a regularizer with one prox, but {problem.blocks[1].functional!r} in it "
+        f"the theory needs a regularizer with one prox, but {problem.split[0].functional!r} in it "
         "is split off with a dual variable of its own. Pass differentiable terms as smooth=, or "
         "measure D_R and D_RG only."
     )

@@ -3,6 +3,7 @@
 import math
 
 from pdlops._arrays import Array, epsilon, norm
+from pdlops.functionals import interface as ask
 from pdlops.functionals.base import Functional
 from pdlops.solvers.convergence.duality import value
 from pdlops.solvers.problem import Problem
@@ -11,7 +12,7 @@ from pdlops.solvers.problem import Problem
 def regularizer(problem: Problem, x: Array) -> float:
     """Return R(x), which is infinite if x breaks a constraint by more than rounding explains."""
     result = _extended(problem.primal, x)
-    for block in problem.blocks[1:]:
+    for block in problem.split:
         result += _extended(block.functional, block.forward(x))
     return result
 
@@ -30,8 +31,8 @@ def require_values(problem: Problem) -> None:
     """Refuse a term that has a prox or a gradient but cannot be evaluated."""
     if problem.parts:
         raise TypeError("The theory covers one unknown, so neither a dictionary of them nor TGV.")
-    for term in (problem.primal, *(b.functional for b in problem.blocks[1:] + problem.smooth)):
-        if not (term.indicator or term._defines("__call__")):
+    for term in (problem.primal, *(b.functional for b in problem.penalties)):
+        if not (term.indicator or ask.defines(term, "__call__")):
             raise TypeError(
                 f"{term!r} has no value, which Bregman distances need; give it a __call__(x)."
             )
@@ -39,6 +40,6 @@ def require_values(problem: Problem) -> None:
 
 def _extended(functional: Functional, x: Array) -> float:
     # The mean of many feasible iterates is feasible only up to the rounding of their sum.
-    if functional._restricts() and functional._violation(x, norm(x)) > math.sqrt(epsilon(x)):
+    if ask.restricts(functional) and ask.violation(functional, x, norm(x)) > math.sqrt(epsilon(x)):
         return math.inf
     return value(functional, x)

@@ -12,7 +12,9 @@ from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import relative
 from pdlops.operators.adapters import as_operator
 from pdlops.solvers.convergence import duality
-from pdlops.solvers.problem import Problem, build_problem
+from pdlops.solvers.options import Options
+from pdlops.solvers.posing import build_problem
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.restarted import RestartedPDHG
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status
@@ -98,7 +100,7 @@ def source_element(
     x, niter = checks.as_array(x, "x"), checks.count(niter, "niter")
     dtype = np.result_type(x.dtype, np.float32) if x.dtype.kind in "fc" else np.float64
     blank = namespace(x).zeros(as_operator(Op).shape[0], dtype)
-    problem = build_problem(Op, blank, reg, smooth, None, True)
+    problem = build_problem(Op, blank, reg, Options(smooth=smooth))
     require_values(problem)
     x = checks.start(x, problem.domain, "x", "the unknown")
     if tol is None:
@@ -167,7 +169,7 @@ def _violation(problem: Problem, x: Array, duals: list[Array]) -> float:
     step = length / slope
     moved = problem.primal.prox(x - step * sum(adjoints[1:], adjoints[0]), step)
     worst = norm(moved - x) / length
-    for index, block in enumerate(problem.blocks[1:], 1):
+    for index, block in enumerate(problem.split, 1):
         gain, dual = problem.norms[index], duals[index]
         size = 1 / (step * gain**2)
         moved = block.functional.prox_conjugate(dual + size * block.forward(x), size)

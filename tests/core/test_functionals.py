@@ -1,3 +1,5 @@
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 import oracle
@@ -6,8 +8,8 @@ import pytest
 from oracle import DIMS, FRAME, REAL_REGULARIZERS, REGULARIZERS, SIZE, gaussian, minimize
 
 import pdlops
-from pdlops.functionals.elementwise import merged
 from pdlops.functionals.groups import GroupHuber
+from pdlops.functionals.sums import added
 
 N = 6
 W = np.array([0.0, 0.5, 1, 1, 2, 3])
@@ -19,7 +21,7 @@ def pairs(x):
 
 
 def fused(*parts):
-    return merged([part.bind(np.zeros(N)) for part in parts])
+    return reduce(added, [part.bind(np.zeros(N)) for part in parts])
 
 
 # name: (functional, shape of its argument, the same in CVXPY)
@@ -210,11 +212,11 @@ def test_solve_with_pinned_entries(extra, form):
 @pytest.mark.parametrize("sigma", [1e-9, 0.3, 1e9])
 def test_duals_lie_exactly_in_the_domain_of_the_conjugate(sigma):
     v = 1e8 * np.random.default_rng(0).standard_normal(40)
-    for f in (pdlops.Box(0), pdlops.Nuclear((5, 8)), merged([pdlops.L1(), pdlops.Box(None, 0.1)])):
+    for f in (pdlops.Box(0), pdlops.Nuclear((5, 8)), added(pdlops.L1(), pdlops.Box(None, 0.1))):
         assert np.isfinite(f.conjugate(f.prox_conjugate(v, sigma)))
     inside = abs(v / sigma) < 1e8
     assert not pdlops.Box(-1e8, 1e8).prox_conjugate(v, sigma)[inside].any()
-    f, v = merged([pdlops.ElasticNet(0.7), pdlops.Box(-0.5, 2)]), v / 2e7
+    f, v = added(pdlops.ElasticNet(0.7), pdlops.Box(-0.5, 2)), v / 2e7
     np.testing.assert_allclose(
         f.prox_conjugate(v, 0.3), v - 0.3 * f.prox(v / 0.3, 1 / 0.3), atol=1e-13
     )

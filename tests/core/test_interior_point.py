@@ -16,16 +16,18 @@ from oracle import (
 )
 
 import pdlops
-from pdlops.solvers.iterations import choice
+from pdlops.solvers.iterations import restarted_pdhg
+from pdlops.solvers.iterations.interior_point import InteriorPoint
+from pdlops.solvers.solve import Automatic
 
 ALL = REGULARIZERS | REAL_REGULARIZERS
 
 
 @pytest.fixture(autouse=True)
 def straight_to_it(monkeypatch):
-    monkeypatch.setattr(choice, "_ILL_POSED", np.inf)
-    monkeypatch.setattr(choice, "_l1_method", lambda problem: None)
-    monkeypatch.setattr(choice.golub_kahan, "capacity", lambda problem: 0)
+    monkeypatch.setattr(restarted_pdhg, "_ILL_POSED", np.inf)
+    methods = restarted_pdhg.RestartedIteration, InteriorPoint, restarted_pdhg.ExactRestarted
+    monkeypatch.setattr(Automatic, "_methods", methods)
 
 
 def assert_solves(r, expected):

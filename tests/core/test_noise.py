@@ -10,7 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 import pdlops
 from pdlops.solvers.noise.trials import Fitter
-from pdlops.solvers.problem import build_problem
+from pdlops.solvers.options import Options
+from pdlops.solvers.posing import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm
@@ -58,9 +59,7 @@ Y = BLUR @ IMAGE + noise_for(IMAGE, 0.03)
 def test_the_degrees_of_freedom_are_those_of_the_influence_matrix():
     rng = np.random.default_rng(0)
     K, y, weight = rng.standard_normal((30, 40)), rng.standard_normal(30), 0.05
-    fitter = Fitter(
-        build_problem(K, y, pdlops.SquaredL2(), None, None, True), True, lambda _: False
-    )
+    fitter = Fitter(build_problem(K, y, pdlops.SquaredL2(), Options()), True, lambda _: False)
     trial = fitter.fit(weight, fitter.problem.start(None, None), [], 1.0, 0.0).trial
     influence = K @ np.linalg.solve(K.T @ K + np.eye(40) / weight, K.T)
     assert trial.df == pytest.approx(np.mean([b @ influence @ b for b in fitter.probes]), rel=0.03)

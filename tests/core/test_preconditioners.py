@@ -10,10 +10,12 @@ from scipy.ndimage import gaussian_filter
 import pdlops
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.certificate import Certificate
-from pdlops.solvers.iterations import choice, pdhg_step_in_basis, restarts, step_weights
+from pdlops.solvers.iterations import pdhg_step_in_basis, restarts, step_weights
 from pdlops.solvers.iterations.pdhg_step import Step
+from pdlops.solvers.iterations.plan import plan
+from pdlops.solvers.options import Options
+from pdlops.solvers.posing import build_problem
 from pdlops.solvers.preconditioners.choice import metric_for
-from pdlops.solvers.problem import build_problem
 
 DIMS = (12, 14)
 SIZE = 168
@@ -77,7 +79,7 @@ def test_the_chosen_model_leads_to_cvxpys_minimum(name):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_the_inverse_undoes_the_models_sum(name):
     Op = OPERATORS[name][0]
-    metric = metric_for(build_problem(Op, data_for(Op)[0], pdlops.TV(DIMS), None, None, False))
+    metric = metric_for(build_problem(Op, data_for(Op)[0], pdlops.TV(DIMS), Options()))
     g = gaussian(np.random.default_rng(2), DIMS, np.dtype(Op.dtype).kind == "c")
     weights = [3 / metric.gains[0] ** 2, 0.5, 0.1]
     x = metric.inverse(weights).apply(g)
@@ -86,7 +88,7 @@ def test_the_inverse_undoes_the_models_sum(name):
 
 def test_an_exact_model_is_the_matrix():
     Op = blur("reflect")
-    metric = metric_for(build_problem(Op, TRUTH, pdlops.TV(DIMS), None, None, False))
+    metric = metric_for(build_problem(Op, TRUTH, pdlops.TV(DIMS), Options()))
     K, x = matrix_of(Op), RNG.standard_normal(SIZE)
     slopes = sum(np.sum((D @ x) ** 2) for D in difference_matrices(DIMS))
     assert metric.is_bound
@@ -151,13 +153,11 @@ def test_normal_solver_against_the_pseudo_inverse(spread):
 
 
 def test_only_small_problems_have_a_dense_fallback():
-    def fallback(size):
-        problem = build_problem(
-            pylops.Identity(size), np.ones(size), pdlops.TV(size), None, None, False
-        )
-        return choice.automatic_iteration(problem, *problem.start(None, None), 1e-6).fallback
+    def patience(size):
+        problem = build_problem(pylops.Identity(size), np.ones(size), pdlops.TV(size), Options())
+        return plan(problem, 1e-6).begin(*problem.start(None, None)).patience
 
-    assert (fallback(2500) is None, fallback(2501) is None) == (False, True)
+    assert patience(2500) < patience(2501) == np.inf
 
 
 def test_a_cycle_ends_when_the_move_has_halved_or_it_has_had_its_share():

@@ -225,10 +225,11 @@ def test_a_false_smooth_term_is_refused(members, words):
         pdlops.condat_vu(A, Y, None, smooth=altered(Square, **members), delta=DELTA)
 
 
-def test_the_test_can_be_skipped():
+def test_without_the_dot_test_a_false_claim_is_a_warning():
     wrong = altered(Norm, prox=lambda _, x, t: soft(x, 2 * t))
     options = {"delta": DELTA, "niter": 20, "tau": 0.05, "sigma": 0.05}
-    r = pdlops.condat_vu(A, Y, wrong, check_adjoint=False, **options)
+    with pytest.warns(UserWarning, match="does not minimize.*cannot be trusted"):
+        r = pdlops.condat_vu(A, Y, wrong, check_adjoint=False, **options)
     np.testing.assert_allclose(
         r.x, pdlops.condat_vu(A, Y, 2 * pdlops.L1(), **options).x, atol=1e-12
     )

@@ -6,6 +6,7 @@ import numpy as np
 from sweep.terms import objective
 
 SLACK = 10
+"""The most that rounding may stretch a constraint, in units of tol."""
 OUTCOMES = ("right", "unconverged", "unjudged", "false", "error")
 
 
@@ -20,7 +21,7 @@ def allowed_violation(term, x, tol, rounding):
     if term.exact:
         return 0.0
     if term.radius is None:
-        return SLACK * tol
+        return tol
     blur = 4 * rounding * np.linalg.norm((abs(term.W) @ abs(x) + abs(term.b)).astype(float))
     return min(tol + term.b.size**0.5 * blur / term.extent(x, 0.0), SLACK * tol)
 
@@ -50,7 +51,7 @@ def judge_solution(case, solution):
     excess = objective(case.terms, x) - best.value
     if is_rounding(case, x) and abs(best.value) <= abs(objective(case.terms, x)):
         return Verdict("right", "the objective and the best are both zero to rounding")
-    if abs(excess) - best.error > SLACK * case.tol * best.scale:
+    if abs(excess) - best.error > case.tol * best.scale:
         miss = excess / (case.tol * best.scale)
         return Verdict("false", f"the objective is {miss:+.3g} tol from the best, {best.value:.9g}")
     return Verdict("right") if trusted(case) else Verdict("unjudged", "no accurate reference")

@@ -12,12 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, everywhere, inner, is_distributed
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Scaled
-from pdlops.functionals.elementwise import Elementwise, is_plain
-from pdlops.functionals.groups import GroupL1
-from pdlops.operators.gradient import Gradient
+from pdlops.functionals import interface as ask
 from pdlops.operators.linear_map import LinearMap
+from pdlops.operators.structure import Stencil
 from pdlops.solvers.problem import Block, Problem
 
 # Below this many entries NumPy's temporaries stay in cache and a kernel gains little.
@@ -87,19 +84,17 @@ def dual_step(block: Block, v: Array, argument: Array, x: Array, sigma: float | 
 
     ``argument`` is K x - shift if that is known, else None.
     """
-    functional, radius, own = block.functional, 1.0, argument is None
+    functional, own = block.functional, argument is None
     argument = block.forward(x) if own else argument
     if not isinstance(sigma, float):
         return functional.prox_conjugate(v + sigma * argument, sigma)
-    if isinstance(functional, Scaled):
-        radius, functional = functional.factor, functional.base
-    columns = type(functional) is GroupL1 and functional.axis == 0 and functional._labels is None
-    if not (columns and own and _suit_kernels(argument, v)):
-        return block.functional.prox_conjugate(combine(sigma, argument, 1.0, v, reuse_x=own), sigma)
+    groups = ask.group_form(functional) if own and _suit_kernels(argument, v) else None
+    if groups is None or groups.axes != (0,) or groups.labels is not None or groups.width:
+        return functional.prox_conjugate(combine(sigma, argument, 1.0, v, reuse_x=own), sigma)
     from pdlops.solvers.compiled import restarted_kernels
 
     old, new = (each.ravel().reshape(len(v), -1) for each in (v, argument))
-    restarted_kernels.ascend_groups(old, new, sigma, radius)
+    restarted_kernels.ascend_groups(old, new, sigma, groups.weight)
     return argument
 
 
@@ -107,15 +102,15 @@ def adjoint_sum(blocks: Sequence[Block], duals: Sequence[Array]) -> Array:
     """Return the sum of K* v over the blocks."""
     result = blocks[0].map.adjoint(duals[0])
     for block, dual in zip(blocks[1:], duals[1:], strict=True):
-        term = dual if block.map.operator is None else block.map.adjoint(dual)
+        term = dual if block.map.is_identity else block.map.adjoint(dual)
         result = combine(1.0, result, 1.0, term, reuse_x=True)
     return result
 
 
 def squared_image(linear: LinearMap, x: Array) -> float:
     """Return ||K x||^2; for a gradient without an array for its result."""
-    gradient = linear.operator
-    if type(gradient) is not Gradient or not (_is_real_numpy(x) and _suit_kernels(x)):
+    gradient = linear.stencil
+    if gradient is None or not (_is_real_numpy(x) and _suit_kernels(x)):
         return inner(image := linear.forward(x), image)
     from pdlops.solvers.compiled import restarted_kernels
 
@@ -125,7 +120,7 @@ def squared_image(linear: LinearMap, x: Array) -> float:
     )
 
 
-def _lines(gradient: Gradient, axis: int, x: NDArray) -> tuple[NDArray, int]:
+def _lines(gradient: Stencil, axis: int, x: NDArray) -> tuple[NDArray, int]:
     """Return x as rows along which neighbours on that axis are so many entries apart."""
     return x.ravel().reshape(math.prod(gradient.dims[:axis]), -1), math.prod(
         gradient.dims[axis + 1 :]
@@ -136,34 +131,32 @@ def with_compiled_gradients(problem: Problem) -> Problem:
     """Return the same problem, with kernels for the differences in its regularizers."""
 
     def compiled(term: Block) -> Block:
-        gradient, domain = term.map.operator, term.map.domain
-        if type(gradient) is not Gradient or not (
-            _is_real_numpy(domain) and domain.size >= _LARGE_ARRAY
-        ):
+        gradient, domain = term.map.stencil, term.map.domain
+        if gradient is None or not (_is_real_numpy(domain) and domain.size >= _LARGE_ARRAY):
             return term
         if set(gradient.spacing) != {1}:
             return term
         matvec, rmatvec = partial(_forward, gradient), partial(_adjoint, gradient)
         return replace(term, map=replace(term.map, matvec=matvec, rmatvec=rmatvec))
 
-    blocks = (problem.data, *map(compiled, problem.blocks[1:]))
-    return replace(problem, blocks=blocks, smooth=tuple(map(compiled, problem.smooth)))
+    split, smooth = tuple(map(compiled, problem.split)), tuple(map(compiled, problem.smooth))
+    return replace(problem, split=split, smooth=smooth)
 
 
-def _forward(gradient: Gradient, x: NDArray) -> NDArray:
+def _forward(gradient: Stencil, x: NDArray) -> NDArray:
     from pdlops.solvers.compiled import restarted_kernels
 
-    out = np.empty(gradient.dimsd, x.dtype)
+    out = np.empty((len(gradient.axes), *gradient.dims), x.dtype)
     for part, axis in zip(out, gradient.axes, strict=True):
         restarted_kernels.differences(*_lines(gradient, axis, x), _lines(gradient, axis, part)[0])
     return out
 
 
-def _adjoint(gradient: Gradient, y: NDArray) -> NDArray:
+def _adjoint(gradient: Stencil, y: NDArray) -> NDArray:
     from pdlops.solvers.compiled import restarted_kernels
 
     out = np.zeros(gradient.dims, y.dtype)
-    for part, axis in zip(y.ravel().reshape(gradient.dimsd), gradient.axes, strict=True):
+    for part, axis in zip(y.ravel().reshape(-1, *gradient.dims), gradient.axes, strict=True):
         target = _lines(gradient, axis, out)[0]
         restarted_kernels.add_adjoint_differences(*_lines(gradient, axis, part), target)
     return out
@@ -171,16 +164,11 @@ def _adjoint(gradient: Gradient, y: NDArray) -> NDArray:
 
 def fuses_condat_vu(problem: Problem, sigma: float | Array) -> bool:
     """Tell whether the Euclidean Condat-Vu step on this problem has kernels."""
-    primal, ball = problem.primal, problem.data.functional
-    return (
-        _is_real_numpy(problem.domain)
-        and _is_real_numpy(problem.y)
-        and len(problem.blocks + problem.smooth) == 1
-        and isinstance(primal, Elementwise)
-        and is_plain(primal)
-        and type(ball) is L2Ball
-        and all(isinstance(each, float) for each in (sigma, ball.weights, *primal._parameters()))
-    )
+    primal, ball = ask.separable_form(problem.primal), ask.ellipsoid_form(problem.data.functional)
+    if primal is None or ball is None or problem.penalties:
+        return False
+    uniform = primal.is_uniform and ball.is_round and isinstance(sigma, float)
+    return uniform and _is_real_numpy(problem.domain) and _is_real_numpy(problem.y)
 
 
 def compiles_products(problem: Problem) -> bool:

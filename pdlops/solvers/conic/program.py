@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from pdlops._arrays.real import flat, real_size
+from pdlops.functionals.interface import pieces_of
+from pdlops.functionals.pieces import NotConic, Piece
 from pdlops.solvers import dense
-from pdlops.solvers.conic.pieces import NotConic, Piece, pieces_of
 from pdlops.solvers.dense import Matrix
 from pdlops.solvers.problem import Problem
 
@@ -39,8 +41,7 @@ class Rows:
 
 
 def _described(problem: Problem) -> list[list[Piece]]:
-    terms = [(term.functional, term.map.range) for term in problem.blocks + problem.smooth]
-    return [pieces_of(*term) for term in (*terms, (problem.primal, problem.domain))]
+    return [pieces_of(term.functional, term.map.range) for term in problem.terms]
 
 
 def _extra(pieces: list[Piece]) -> int:
@@ -50,22 +51,22 @@ def _extra(pieces: list[Piece]) -> int:
 def unknowns(problem: Problem) -> int | None:
     """Return the length of X, or None if the problem is not conic or is too large."""
     try:
-        size = dense.real_size(problem.domain) + sum(map(_extra, _described(problem)))
+        size = real_size(problem.domain) + sum(map(_extra, _described(problem)))
     except NotConic:
         return None
     return size if size <= dense.MOST_UNKNOWNS else None
 
 
 def rows_of(problem: Problem) -> list[Rows]:
-    """Return the rows of every block, smooth term and the primal term, which are numbered so."""
+    """Return the rows of every term. The terms are numbered in the order of `Problem.terms`."""
     described, result = _described(problem), []
     extras = [_extra(pieces) for pieces in described]
-    shifts = [*(term.shift for term in problem.blocks + problem.smooth), None]
+    shifts = [term.shift for term in problem.terms]
     for term, (pieces, matrix) in enumerate(zip(described, dense.matrices(problem), strict=True)):
         for piece in pieces:
             G, h = piece.S @ matrix, piece.constant
             if shifts[term] is not None:
-                h = h - (piece.S @ dense.flat(shifts[term])).reshape(h.shape)
+                h = h - (piece.S @ flat(shifts[term])).reshape(h.shape)
             is_dense = isinstance(G, np.ndarray) or (h.shape[1] > _SHORT_CONE)
             if any(extras):
                 empty = [scipy.sparse.csr_array((h.size, count)) for count in extras]

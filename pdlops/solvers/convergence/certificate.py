@@ -5,31 +5,35 @@ The errors depend on the pair alone, not on how it was found; docs/algorithms.md
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, epsilon, inner, norm, random_signs
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import relative
+from pdlops._arrays import Array, entries, epsilon, inner, norm, random_signs, type_of
+from pdlops._arrays.real import flat, unflat
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
-from pdlops.solvers.convergence import dual_residual
+from pdlops.solvers.convergence import dual_residual, vanishing
 from pdlops.solvers.convergence.duality import (
     Pair,
     infeasibility,
     is_nonnegative,
+    needs_sizes,
     objective,
     pairs_of,
     proven_gap,
-    value,
     with_gradient,
 )
 from pdlops.solvers.preconditioners.choice import metric_for
 from pdlops.solvers.preconditioners.metric import Metric
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import PerTerm, Problem
 
 # The estimate takes the solution to lie within this share of the farthest that it could.
 _EXPECTED_DISTANCE = 0.1
+# The dual residual is measured no further once its error is this many times tol.
+_HOPELESS = 30
 
 
 class Certificate(NamedTuple):
@@ -80,7 +84,8 @@ class Certifier:
     def __init__(self, problem: Problem, tol: float, model: str) -> None:
         self.problem, self.tol, self.model = problem, tol, model
         self.calibration, self.next_full, self.highest = 1.0, math.inf, 0.0
-        self._kept: tuple[list[float], Callable[[Array], Array]] | None = None
+        self._kept: tuple[PerTerm[float], Callable[[Array], Array]] | None = None
+        self._unit = epsilon(problem.domain)
 
     @property
     def _metric(self) -> Metric:
@@ -119,76 +124,65 @@ class Certifier:
     def _measure(
         self, problem: Problem, candidate: Candidate, steps: int, full: bool
     ) -> Certificate:
-        x, duals, subgradient, misfit, slope = candidate
-        Kx = [problem.data.forward(x) if misfit is None else misfit]
-        Kx += [block.forward(x) for block in problem.blocks[1:]]
-        violation, count = infeasibility(problem, Kx, self.sizes(x)), len(problem.blocks)
-        pairs = [*pairs_of(problem, x, duals, Kx), Pair(problem.primal, x, subgradient)]
-        if pairs[-1].nearest is not x:
-            violation = max(violation, relative(norm(x - pairs[-1].nearest), norm(x)))
-        upper = sum(pair.value for pair in pairs)
+        x = candidate.x
+        pairs, violation = self._pairs(problem, candidate)
         zero = Certificate(violation, 0.0, 0.0, True, (violation, 0.0))
-        if upper == 0 and is_nonnegative(problem):
+        if sum(pair.value for pair in pairs) == 0 and is_nonnegative(problem):
             return zero
-        # Where a term has no value, <v, z> stands in for it, which is exact for a norm.
-        height = abs(sum(inner(p.v, p.z) if math.isnan(p.value) else p.value for p in pairs))
-        height = height or float(np.finfo(x.dtype).tiny) ** 0.25
-        gaps, changes = zip(*(p.repaired(height) for p in (*pairs[:count], pairs[-1])), strict=True)
-        parts = (gaps[0] / height, sum(gaps[1:]) / height) if sum(gaps) < math.inf else (0.0, 0.0)
 
-        # Next to an objective that vanishes no gap is small, so it may be zero to rounding instead.
-        self.highest, floor = max(self.highest, height), 0.0
-        if violation <= self.tol and (
-            height <= 1e-3 * self.highest or not sum(gaps) < height / 100
-        ):
-            unit = epsilon(self.problem.domain)
-            floor = _rounding_of_objective(problem, x, pairs, unit)
-            if math.isnan(upper):  # all that can be seen to vanish is the subgradients
-                floor = unit**0.7 * self.highest * (height <= unit**0.7 * self.highest)
+        # Is each dual a subgradient of its term?
+        height = _height(pairs)
+        self.highest = max(self.highest, height)
+        gaps, repairs = _relative_gaps(pairs, height)
+        floor = 0.0
+        if violation <= self.tol and vanishing.is_suspected(height, self.highest, sum(gaps)):
+            floor = vanishing.rounding_floor(problem, pairs, height, self.highest, self._unit)
         if floor and is_nonnegative(problem):
             return zero._replace(is_bound=False)
 
-        slope = problem.adjoint(duals) + subgradient if slope is None else slope
-        slope = with_gradient(problem, pairs[:-1], slope)
-        rounding = self._rounding(problem, x, duals[0], full) / height
-        bound = self._bound(problem, pairs, slope, height, full) + rounding
-        # Rounding matters only once the estimate would end the run.
-        decides = bound <= self.tol or (
-            bound < math.inf
-            and count == 1
-            and (sum(parts) > self.tol or self._resolves(pairs, height))
-        )
-        weights = [height * each for each in dual_residual.term_weights(problem, pairs, height)]
-        del pairs, Kx  # as large as the iterate, and the solves below need room
+        # Do the subgradients add up to zero? If the primal term can take up the rest, the gap is
+        # proven.
+        slope = candidate.slope
+        if slope is None:
+            slope = problem.adjoint(candidate.duals) + candidate.subgradient
+        slope = with_gradient(problem, pairs, slope)
+        rounding = self._rounding(problem, x, pairs.data.v, full) / height
+        bound = _bound(problem, pairs, slope, full) / height + rounding
+        parts = (gaps.data, sum(gaps) - gaps.data) if sum(gaps) < math.inf else (0.0, 0.0)
+        is_proven = self._rests_on(bound, sum(parts), pairs, height)
+        weights = dual_residual.term_weights(problem, pairs, height)
+        del pairs  # as large as the iterate, and the solves below need room
 
-        if decides and not problem.primal.indicator and dual_residual.typical(own := weights[-1]):
+        own = weights.primal
+        if is_proven and not problem.primal.indicator and dual_residual.typical(own):
             size = norm(slope * (own > 0) / (own + (own == 0)))
         else:
-            size = self._residual_size(weights, slope, steps, full and not decides)
+            size = self._residual_size(weights, slope, steps, full and not is_proven)
         optimality = _EXPECTED_DISTANCE * size
-        for change, weight in zip(changes, (*weights[:count], weights[-1]), strict=True):
-            optimality += change and relative(change, dual_residual.typical(weight))
-        gap = bound if decides else sum(gaps) / height + rounding + optimality
+        for repair, weight in zip(repairs, weights, strict=True):
+            if repair:
+                optimality += relative(repair, dual_residual.typical(weight))
+        gap = bound if is_proven else sum(gaps) + rounding + optimality
         if floor and worst((0.0, gap, optimality)) * height <= floor:
             return zero._replace(is_bound=False)
-        return Certificate(violation, gap, optimality, decides, parts)
+        return Certificate(violation, gap, optimality, is_proven, parts)
 
-    def _bound(
-        self, problem: Problem, pairs: list[Pair], slope: Array, height: float, full: bool
-    ) -> float:
-        """Return the proven relative gap where it stands a chance, else infinity."""
-        *others, own = pairs
-        primal = own.functional
-        if len(problem.blocks) == 1 or primal.strong_convexity or (full and not primal.indicator):
-            return proven_gap(problem, own.with_dual(own.v - slope), others) / height
-        return math.inf
+    def _pairs(self, problem: Problem, candidate: Candidate) -> tuple[PerTerm[Pair], float]:
+        """Return each term's argument with its dual, and the largest violation of a constraint."""
+        x, residual = candidate.x, candidate.residual
+        Kx = [problem.data.forward(x) if residual is None else residual]
+        Kx += [block.forward(x) for block in problem.split]
+        pairs = pairs_of(problem, x, candidate.duals, Kx, candidate.subgradient)
+        violation = infeasibility(problem, Kx, self.sizes(x))
+        if pairs.primal.nearest is not x:
+            violation = max(violation, relative(norm(x - pairs.primal.nearest), norm(x)))
+        return pairs, violation
 
     def sizes(self, x: Array) -> list[float]:
         """Return those of the K x, if a constraint may have no size of its own."""
-        problem = self.problem
-        if problem.data_norm and not any(b.functional._restricts() for b in problem.blocks[1:]):
+        if not needs_sizes(self.problem):
             return []
-        return [gain * norm(x) for gain in self._metric.gains]
+        return [gain * norm(x) for gain in self._metric.gains.blocks]
 
     def _rounding(self, problem: Problem, x: Array, v: Array, full: bool) -> float:
         """Return how far rounding in K x - y may have moved the gap."""
@@ -197,58 +191,87 @@ class Certifier:
             size += norm(v * problem.data.map.forward(x * random_signs(x, 19)))
         return problem.rounding * size
 
-    def _resolves(self, pairs: list[Pair], height: float) -> bool:
-        """Tell whether rounding in K* v lets the bound reach tol. A very wide box does not."""
-        own, gain = pairs[-1], self._metric.gains[0] * norm(pairs[0].v)
-        noise = random_signs(own.z, 17) * (self.problem.rounding * gain / math.sqrt(entries(own.z)))
+    def _rests_on(self, bound: float, gaps: float, pairs: PerTerm[Pair], height: float) -> bool:
+        """Tell whether the proven bound is to be the gap, so that no estimate overrules it.
+
+        For an unsplit regularizer it is, unless the estimate would end the run and rounding in
+        K* v keeps the bound above tol, as in a very wide box.
+        """
+        if bound <= self.tol:
+            return True
+        if not bound < math.inf or pairs.split:
+            return False
+        if gaps > self.tol:
+            return True
+        own, pull = pairs.primal, self._metric.gains.data * norm(pairs.data.v)
+        noise = random_signs(own.z, 17) * (self.problem.rounding * pull / math.sqrt(entries(own.z)))
         if own.functional.indicator:
             return Pair(own.functional, own.z, 10 * noise).gap() <= self.tol * height
         return own.functional.dual_norm(noise) <= self.tol
 
     def _residual_size(
-        self, weights: list[float | Array], residual: Array, steps: int, full: bool
+        self, weights: PerTerm[float | Array], residual: Array, steps: int, full: bool
     ) -> float:
-        scales, size = list(map(dual_residual.typical, weights)), norm(residual)
+        """Return the root of <r, N^-1 r>: in full, or from the model and its last calibration."""
+        scales, size = weights.each(dual_residual.typical), norm(residual)
         if not (0 < max(scales) < math.inf and 0 < size < math.inf):
             return relative(size, 0.0)
         inverse, top = self._inverse(scales)
-        modelled = math.sqrt(abs(inner(unit := residual / size, inverse(unit)))) * size / top
-        del unit
+        unit = residual / size
+        modelled = math.sqrt(abs(inner(unit, inverse(unit)))) * size / top
         if not full:
             return self.calibration * modelled
         if self._is_dense(steps):
             found = dual_residual.by_factorization(self.problem, weights, residual)
         else:
-            for index in range(len(weights)):
-                weights[index] = weights[index] / top
-            enough = 30 * self.tol / _EXPECTED_DISTANCE * top / size
-            found = (
-                size
-                / top
-                * dual_residual.by_conjugate_gradients(
-                    self.problem, weights, residual / size, inverse, enough=enough, effort=steps
-                )
+            enough = _HOPELESS * self.tol / _EXPECTED_DISTANCE * top / size
+            scaled = weights.each(lambda weight: weight / top)
+            found = (size / top) * dual_residual.by_conjugate_gradients(
+                self.problem, scaled, unit, inverse, enough=enough, effort=steps
             )
         if found > 0 and modelled > 0:
             self.calibration = found / modelled
         return found
 
-    def _inverse(self, scales: list[float]) -> tuple[Callable[[Array], Array], float]:
+    def _inverse(self, scales: PerTerm[float]) -> tuple[Callable[[Array], Array], float]:
         """Return the model's inverse of N / t^2, and the t that keeps its numbers near 1."""
         metric = self._metric
-        gains = [gain or 1.0 for gain in metric.gains]
-        top = max(scale * gain for scale, gain in zip(scales, gains, strict=True))
-        shares = [scale * gain / top for scale, gain in zip(scales, gains, strict=True)]
-        shares[:-1] = [max(each, self.problem.rounding) for each in shares[:-1]]
-        if metric.is_factorized:  # so that one factorization serves for a while
-            shares = [each and 2.0 ** round(math.log2(each)) for each in shares]
+        gains = metric.gains.each(lambda gain: gain or 1.0)
+        top = max(scales.each(lambda scale, gain: scale * gain, gains))
+        shares = scales.each(
+            lambda scale, gain: max(scale * gain / top, self.problem.rounding), gains
+        )
+        shares = replace(shares, primal=scales.primal * gains.primal / top)
+        if metric.is_factorized:  # powers of two, so that one factorization serves for a while
+            shares = shares.each(lambda share: share and 2.0 ** round(math.log2(share)))
             if self._kept is not None and self._kept[0] == shares:
                 return self._kept[1], top
-        apply = metric.inverse(
-            [(s / gain) ** 2 for s, gain in zip(shares, gains, strict=True)]
-        ).apply
+        apply = metric.inverse(shares.each(lambda share, gain: (share / gain) ** 2, gains)).apply
         self._kept = (shares, apply) if metric.is_factorized else None
         return apply, top
+
+
+def _height(pairs: PerTerm[Pair]) -> float:
+    """Return the size of the objective. For a term without a value <v, z> stands in."""
+    height = abs(sum(inner(p.v, p.z) if math.isnan(p.value) else p.value for p in pairs))
+    # Small, but with a square that is still a number.
+    return height or float(np.finfo(type_of(pairs.primal.z)).tiny) ** 0.25
+
+
+def _relative_gaps(pairs: PerTerm[Pair], height: float) -> tuple[PerTerm[float], PerTerm[float]]:
+    """Return each pair's gap over the height, and how far its dual was moved to give it one."""
+    found = [pair.repaired(height) for pair in pairs.blocks]
+    found += [(0.0, 0.0) for _ in pairs.smooth]  # a gradient leaves none
+    gaps, repairs = zip(*found, pairs.primal.repaired(height), strict=True)
+    return pairs.filled(gap / height for gap in gaps), pairs.filled(repairs)
+
+
+def _bound(problem: Problem, pairs: PerTerm[Pair], slope: Array, full: bool) -> float:
+    """Return the proven gap where it stands a chance, else infinity."""
+    primal = problem.primal
+    if not problem.split or primal.strong_convexity or (full and not primal.indicator):
+        return proven_gap(pairs, pairs.primal.v - slope)
+    return math.inf
 
 
 def _cost_of_equality(problem: Problem, x: Array, rounding: float) -> float:
@@ -256,34 +279,20 @@ def _cost_of_equality(problem: Problem, x: Array, rounding: float) -> float:
 
     The dual prices a miss only along the directions that it has met, and a faint one may be new.
     """
-    ball = problem.data.functional
-    if not isinstance(ball, L2Ball) or ball.radius:
+    ball = ask.ellipsoid_form(problem.data.functional)
+    if ball is None or ball.radius:
         return 0.0
-    Kx, matrix = problem.forward(x), dense.full(dense.matrices(problem)[0])
+    Kx, matrix = problem.forward(x), dense.full(dense.matrices(problem).data)
     heights = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
     rows = matrix / heights[:, None]
     if len(rows) <= rows.shape[1] and np.linalg.eigvalsh(rows @ rows.T)[0] > 1e-3:
         return 0.0  # no direction is faint
     cutoff = max(rounding / 2, 1e-13)
-    move = np.linalg.lstsq(rows, dense.flat(Kx[0]) / heights, cutoff)[0]
-    moved = x - dense.unflat(move, x)
+    move = np.linalg.lstsq(rows, flat(Kx[0]) / heights, cutoff)[0]
+    moved = x - unflat(move, x)
     before, after = objective(problem, x, Kx), objective(problem, moved, problem.forward(moved))
     return (
         relative(abs(after - before), abs(before))
         if before and math.isfinite(after - before)
         else 0.0
     )
-
-
-def _rounding_of_objective(problem: Problem, x: Array, pairs: list[Pair], unit: float) -> float:
-    """Return how much the last digits of x change the objective, or 0 if any term is above that."""
-    noise, floor = max(unit**0.85, 4 * unit) * abs(x) * random_signs(x, 18), 0.0
-    maps = [*(term.map for term in problem.blocks + problem.smooth), None]
-    for linear, pair in zip(maps[::-1], pairs[::-1], strict=True):
-        if not pair.functional.indicator:
-            moved = pair.z + (noise if linear is None else linear.forward(noise))
-            change = abs(value(pair.functional, moved) - pair.value)
-            if not abs(pair.value) <= change:
-                return 0.0
-            floor += change
-    return floor

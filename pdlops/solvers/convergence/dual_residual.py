@@ -6,49 +6,57 @@ the root of <r, N^-1 r>, with N = sum K_i* K_i / a_i^2. The size of x itself pla
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from pdlops._arrays import Array, entries, inner, largest, namespace, norm, total
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Functional, Scaled, Shifted, relative
-from pdlops.functionals.elementwise import Elementwise, is_zero
-from pdlops.functionals.separable import SeparableSum
+from pdlops._arrays.real import flat, per_entry
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional, relative
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.stacked import joined
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.duality import Pair
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import PerTerm, Problem
 
 # Conjugate gradients run to the end on this many unknowns, since nothing else reveals a direction
 # that is both faint and isolated.
 _FEW_UNKNOWNS = 100
+# The residual may leave a ball, but only for this share of what the objective would pay.
+_BALL_SHARE = 0.1
+# Understating a huge weight errs on the safe side, and keeps the arithmetic in range.
+_MOST_SCALE = 1e6
 
 
-def term_weights(problem: Problem, pairs: Sequence[Pair], height: float) -> list[float | Array]:
-    """Return 1 / a for each pair, the primal term's last; an array if its entries differ."""
-    data, *others, own = pairs
+def term_weights(problem: Problem, pairs: PerTerm[Pair], height: float) -> PerTerm[float | Array]:
+    """Return height / a for each pair; an array if its entries differ."""
     # A constraint keeps the residual small, however weak its multiplier.
-    farthest = problem.data_norm if data.functional.indicator else math.inf
-    return [
-        _weight(data.functional, data.z, data.v, height, farthest or math.inf),
-        *(_weight(pair.functional, pair.z, pair.v, height) for pair in others),
+    is_held = pairs.data.functional.indicator and problem.data_norm
+    farthest = problem.data_norm if is_held else math.inf
+    own = pairs.primal
+    weights = [
+        _weight(pairs.data.functional, pairs.data.z, pairs.data.v, height, farthest),
+        *(_weight(pair.functional, pair.z, pair.v, height) for pair in pairs.penalties),
         _primal_weight(own.functional, own.z, own.v, height),
     ]
+    return pairs.filled(height * weight for weight in weights)
 
 
 def _weight(
     functional: Functional, z: Array, v: Array, height: float, farthest: float = math.inf
 ) -> float | Array:
     """An argument can move by its own size, or until its dual has priced it at the objective."""
-    if isinstance(functional, Shifted):
-        return _weight(functional.base, z - functional.center, v, height, farthest)
+    functional, center = ask.uncentered(functional)
+    if center is not None:
+        z = z - center
     scales = _entry_scales(functional, height)
     if not isinstance(scales, float):
         z, v = scales * z, v * (scales > 0) / (scales + (scales == 0))
         farthest = farthest * largest(scales)
     size, priced = norm(z), relative(height, norm(v)) or math.inf
-    if isinstance(functional, L2Ball):
-        priced = max(min(priced / 10, farthest), functional.radius / _number(functional.weights))
+    if (ball := ask.ellipsoid_form(functional)) is not None:
+        priced = max(
+            min(_BALL_SHARE * priced, farthest), ball.reach if ball.is_round else ball.radius
+        )
     elif functional.lipschitz is not None and size and priced < math.inf:
         priced = math.sqrt(size * priced)
     else:
@@ -56,37 +64,26 @@ def _weight(
     return scales / max(size, priced)
 
 
-def _number(weights: float | Array) -> float:
-    return weights if isinstance(weights, float) else 1.0
-
-
 def _entry_scales(functional: Functional, height: float) -> float | Array:
     """Return how strongly a term holds each entry, up to a factor; 1 if it holds all alike."""
-    while isinstance(functional, Scaled):
-        functional = functional.base
-    if isinstance(functional, L2Ball):
-        return 1.0 if isinstance(functional.weights, float) else functional.weights
-    if not isinstance(functional, Elementwise):
+    if (ball := ask.ellipsoid_form(functional)) is not None:
+        return 1.0 if ball.is_round else ball.weights
+    if (form := ask.separable_form(functional)) is None:
         return 1.0
-    scales = functional._weight + (functional._curvature * height) ** 0.5
+    scales = form.weight + (form.curvature * height) ** 0.5
     if isinstance(scales, float):
         return 1.0
-    # Understating a huge weight errs on the safe side, and keeps the arithmetic in range.
-    middle = typical(scales) or 1.0
-    return namespace(scales).minimum(scales / middle, 1e6)
+    return namespace(scales).minimum(scales / (typical(scales) or 1.0), _MOST_SCALE)
 
 
 def _primal_weight(functional: Functional, x: Array, p: Array, height: float) -> float | Array:
-    if isinstance(functional, SeparableSum):
-        weights = [
-            (part, _primal_weight(f, part.of(x), part.of(p), height))
-            for part, f in functional.terms
-        ]
+    if parts := ask.parts_of(functional):
+        weights = [(part, _primal_weight(f, part.of(x), part.of(p), height)) for part, f in parts]
         return joined([0 * part.of(x).real + weight for part, weight in weights])
-    if is_zero(functional):
+    if ask.is_zero(functional):
         return 0.0
     weight = 0.0 if functional.indicator else _weight(functional, x, p, height)
-    if not functional._restricts():
+    if not ask.restricts(functional):
         return weight
     # An entry that presses on a bound cannot leave it by more than the objective would pay for.
     return namespace(p).maximum(abs(p) / height, weight)
@@ -101,19 +98,19 @@ def typical(weights: float | Array) -> float:
     return math.exp(total(xp.log(xp.where(counts, weights, 1))) / number) if number else 0.0
 
 
-def by_factorization(problem: Problem, weights: Sequence[float | Array], residual: Array) -> float:
+def by_factorization(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:
     """Return the root of <r, N^-1 r> from the matrices."""
-    templates = [*(term.map.range for term in problem.blocks + problem.smooth), problem.domain]
+    templates = [term.map.range for term in problem.terms]
     stack = [
-        dense.scaled_rows(w if isinstance(w, float) else dense.per_entry(w, template), matrix)
+        dense.scaled_rows(w if isinstance(w, float) else per_entry(w, template), matrix)
         for w, template, matrix in zip(weights, templates, dense.matrices(problem), strict=True)
     ]
-    return norm(dense.NormalSolver(stack).half(dense.flat(residual)))
+    return norm(dense.NormalSolver(stack).half(flat(residual)))
 
 
 def by_conjugate_gradients(
     problem: Problem,
-    weights: Sequence[float | Array],
+    weights: PerTerm[float | Array],
     residual: Array,
     precondition: Callable[[Array], Array],
     *,
@@ -125,8 +122,8 @@ def by_conjugate_gradients(
     A run that took ``effort`` steps tells how hard the operator is, and what may be spent on it.
     ``residual`` is overwritten.
     """
-    maps = [term.map for term in problem.blocks + problem.smooth]
-    terms = sorted(zip(maps, weights, strict=False), key=lambda term: -entries(term[0].range))
+    maps = [term.map for term in problem.terms.mapped]
+    terms = sorted(zip(maps, weights.mapped, strict=True), key=lambda term: -entries(term[0].range))
     few = entries(residual) <= _FEW_UNKNOWNS
     most = 6 * entries(residual) if few else 10 + effort // 5
     direction = precondition(residual)
@@ -139,8 +136,8 @@ def by_conjugate_gradients(
         product = _normal(*terms[0], direction)
         for linear, weight in terms[1:]:
             product += _normal(linear, weight, direction)
-        own = weights[-1] * direction
-        own *= weights[-1]
+        own = weights.primal * direction
+        own *= weights.primal
         product += own
         del own
         curvature = inner(direction, product)

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from pdlops._arrays import Array, epsilon, inner, norm, total
-from pdlops.functionals.balls import Ball
-from pdlops.functionals.base import Functional, relative
-from pdlops.functionals.elementwise import Elementwise, is_zero
-from pdlops.solvers.problem import Problem
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional, Separable, relative
+from pdlops.solvers.problem import PerTerm, Problem
 
 
 class Pair:
@@ -17,7 +16,7 @@ class Pair:
 
     def __init__(self, functional: Functional, z: Array, v: Array) -> None:
         self.functional, self.z, self.v = functional, z, v
-        nearest = functional.project(z) if functional._restricts() else z
+        nearest = functional.project(z) if ask.restricts(functional) else z
         self.nearest = nearest if nearest is z or total(nearest != z) else z
 
     @cached_property
@@ -27,7 +26,7 @@ class Pair:
             return 0.0
         return (
             float(self.functional(self.nearest))
-            if self.functional._defines("__call__")
+            if ask.defines(self.functional, "__call__")
             else math.nan
         )
 
@@ -81,74 +80,82 @@ def objective(problem: Problem, x: Array, Kx: Sequence[Array]) -> float:
 
 def is_nonnegative(problem: Problem) -> bool:
     """Tell whether every term is known to have 0 as its least value."""
-    terms = [(term.functional, term.map.range) for term in problem.blocks + problem.smooth]
     return all(
-        f.indicator or f.conjugate(zeros) == 0
-        for f, zeros in (*terms, (problem.primal, problem.domain))
+        term.functional.indicator or term.functional.conjugate(term.map.range) == 0
+        for term in problem.terms
     )
 
 
 def infeasibility(problem: Problem, Kx: Sequence[Array], sizes: Sequence[float]) -> float:
     """Return the largest relative violation of a block's constraint.
 
-    ``sizes`` are those of the K x, which serve where a constraint has no size of its own.
+    ``sizes`` are those of the K x, which serve where a constraint has no size of its own. They may
+    be left out where `needs_sizes` is false.
     """
-    fidelity, residual, found = problem.data.functional, Kx[0], 0.0
+    fidelity, (residual, *images), found = problem.data.functional, Kx, 0.0
+    size, *other_sizes = sizes or [0.0 for _ in Kx]
     # A radius below the rounding error of Op x - y can be met only as far as that error.
     rounding = 10 * epsilon(residual) * problem.data_norm
-    if fidelity._restricts() and not (isinstance(fidelity, Ball) and norm(residual) <= rounding):
-        found = fidelity._violation(residual, problem.data_norm or sizes[0])
-    for index, block in enumerate(problem.blocks):
-        if index and block.functional._restricts():
-            found = max(found, block.functional._violation(Kx[index], sizes[index]))
+    is_met = ask.measures_misfit(fidelity) and norm(residual) <= rounding
+    if ask.restricts(fidelity) and not is_met:
+        found = ask.violation(fidelity, residual, problem.data_norm or size)
+    for block, z, size in zip(problem.split, images, other_sizes, strict=False):
+        if ask.restricts(block.functional):
+            found = max(found, ask.violation(block.functional, z, size))
     return found
 
 
-def pairs_of(problem: Problem, x: Array, duals: Sequence[Array], Kx: Sequence[Array]) -> list[Pair]:
-    """Return the blocks' pairs, then the smooth terms' with their gradients as duals."""
+def needs_sizes(problem: Problem) -> bool:
+    """Tell whether a constraint may have no size of its own."""
+    return not problem.data_norm or any(ask.restricts(each.functional) for each in problem.split)
+
+
+def pairs_of(
+    problem: Problem, x: Array, duals: Sequence[Array], Kx: Sequence[Array], subgradient: Array
+) -> PerTerm[Pair]:
+    """Return each term's pair. A smooth term has its gradient as its dual."""
     pairs = [Pair(b.functional, z, v) for b, z, v in zip(problem.blocks, Kx, duals, strict=True)]
     for term in problem.smooth:
         z = term.forward(x)
         pairs.append(Pair(term.functional, z, term.functional.grad(z)))
-    return pairs
+    return problem.terms.filled([*pairs, Pair(problem.primal, x, subgradient)])
 
 
-def with_gradient(problem: Problem, pairs: Sequence[Pair], Ktv: Array) -> Array:
+def with_gradient(problem: Problem, pairs: PerTerm[Pair], Ktv: Array) -> Array:
     """Return the blocks' sum of K* v plus the gradient of the smooth terms."""
-    for term, pair in zip(problem.smooth, pairs[len(problem.blocks) :], strict=True):
+    for term, pair in zip(problem.smooth, pairs.smooth, strict=True):
         Ktv = Ktv + term.map.adjoint(pair.v)
     return Ktv
 
 
-def proven_gap(problem: Problem, own: Pair, pairs: Sequence[Pair]) -> float:
+def proven_gap(pairs: PerTerm[Pair], subgradient: Array) -> float:
     """Return a bound on the objective's error, or infinity.
 
-    ``own`` is the primal term's pair, with minus the result of `with_gradient` as its dual. Then
-    the gaps of all pairs add up to the duality gap. Shrinking all duals alike brings that one into
-    the unit ball of a norm's dual.
+    ``subgradient`` is minus the result of `with_gradient`. With it as the primal term's dual, the
+    gaps of all pairs add up to the duality gap. Shrinking all duals alike brings that one into the
+    unit ball of a norm's dual.
     """
-    primal, count = problem.primal, len(problem.blocks)
-    if is_zero(primal) and norm(own.v):
+    own = pairs.primal.with_dual(subgradient)
+    if ask.is_zero(own.functional) and norm(own.v):
         return math.inf
-    shrinks = {max(1.0, primal.dual_norm(own.v))}
-    if isinstance(primal, Elementwise) and primal.real_only and primal._sparse:
+    shrinks = {max(1.0, own.functional.dual_norm(own.v))}
+    form = ask.separable_form(own.functional)
+    if form is not None and form.has_bounds and form.has_weight:
         # Leaving the box out is a bound too, and the better one if the box is wide.
-        shrinks.add(max(1.0, Elementwise(primal._weight).dual_norm(own.v)))
-    gaps = [
-        sum(pair.gap(shrink) for pair in (own, *(pairs[:count] if shrink == 1 else pairs)))
-        for shrink in sorted(shrinks - {math.inf})
-    ]
+        shrinks.add(max(1.0, ask.of_separable(Separable(form.weight)).dual_norm(own.v)))
+    gaps = []
+    for shrink in sorted(shrinks - {math.inf}):
+        # A gradient as it is leaves no gap, even if the conjugate is not known.
+        others = pairs.blocks if shrink == 1 else pairs.mapped
+        gaps.append(sum(pair.gap(shrink) for pair in (own, *others)))
     return min((gap for gap in gaps if math.isfinite(gap)), default=math.inf)
 
 
-def exact_gap(
-    problem: Problem, x: Array, duals: Sequence[Array], Kx: Sequence[Array], Ktv: Array = None
-) -> float:
+def exact_gap(problem: Problem, x: Array, duals: Sequence[Array], Kx: Sequence[Array]) -> float:
     """Return `proven_gap` relative to the objective, or NaN where there is none."""
-    pairs = pairs_of(problem, x, duals, Kx)
-    Ktv = problem.adjoint(list(duals)) if Ktv is None else Ktv
-    own = Pair(problem.primal, x, -with_gradient(problem, pairs, Ktv))
-    gap, upper = proven_gap(problem, own, pairs), own.value + sum(pair.value for pair in pairs)
-    return (
-        relative(gap, max(abs(upper), abs(upper - gap))) if math.isfinite(upper + gap) else math.nan
-    )
+    pairs = pairs_of(problem, x, duals, Kx, None)
+    gap = proven_gap(pairs, -with_gradient(problem, pairs, problem.adjoint(list(duals))))
+    upper = sum(pair.value for pair in pairs)
+    if not math.isfinite(upper + gap):
+        return math.nan
+    return relative(gap, max(abs(upper), abs(upper - gap)))

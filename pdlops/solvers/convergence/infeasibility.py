@@ -6,16 +6,16 @@ that needs the sum of K* w to vanish, which arithmetic can show only to rounding
 """
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
 from pdlops._arrays import Array, inner, is_complex, largest, namespace, norm, random_signs, total
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Functional
-from pdlops.functionals.elementwise import is_plain
+from pdlops._arrays.real import flat, per_entry, real_size, unflat
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.least_misfit import Search
 from pdlops.solvers.problem import Problem
@@ -68,7 +68,7 @@ def examine(problem: Problem, search: Search, duals: list[Array], steps: int) ->
 def _farthest(primal: Functional, x: Array, slope: Array) -> tuple[Array, Array]:
     """Return the domain's lowest point along ``slope``, and the entries that have no lowest."""
     xp, size = namespace(x), abs(slope)
-    if not primal._restricts():
+    if not ask.restricts(primal):
         return x, size >= 0
     if primal.separable:
         reach = float(np.finfo(x.dtype).max) ** 0.45
@@ -106,7 +106,7 @@ def _from_matrices(
     """Decide from the matrices, in double precision, if a proof can be found."""
     problem = dense.in_double(posed)
     x = _least_squares(problem, dense.doubled(search.x))
-    nearest = posed.primal.project(dense.unflat(dense.flat(x), posed.domain))
+    nearest = posed.primal.project(unflat(flat(x), posed.domain))
     if search.violation(Kx := problem.forward(x)) <= 0:
         search.feasible = True
         return Finding("open", nearest)
@@ -125,26 +125,27 @@ def _is_proof(problem: Problem, x: NDArray, Kx: list[NDArray], w: list[NDArray])
     Return None if it does not, and False if it does only by taking a doubtful rank for granted.
     """
     w = [
-        each * block.functional._restricts() for each, block in zip(w, problem.blocks, strict=True)
+        each * ask.restricts(block.functional)
+        for each, block in zip(w, problem.blocks, strict=True)
     ]
-    matrix = np.vstack([dense.full(each) for each in dense.matrices(problem)[: len(w)]])
-    start = np.concatenate([dense.flat(each) for each in w])
-    ends = np.cumsum([dense.real_size(each) for each in w])[:-1]
+    matrix = np.vstack([dense.full(each) for each in dense.matrices(problem).blocks])
+    start = np.concatenate([flat(each) for each in w])
+    ends = np.cumsum([real_size(each) for each in w])[:-1]
     rows = start != 0  # those whose constraint is slack stay out of the proof
-    if isinstance(problem.data.functional, L2Ball) and norm(w[0]):
-        rows[: dense.real_size(w[0])] = dense.per_entry(problem.data.functional.weights, w[0]) > 0
+    if (ball := ask.ellipsoid_form(problem.data.functional)) is not None and norm(w[0]):
+        rows[: real_size(w[0])] = per_entry(ball.weights, w[0]) > 0
     cleared, values, is_clear = np.zeros(matrix.shape[1], bool), start.copy(), True
     for _ in range(20):
-        slope = dense.unflat((matrix.T @ values) * ~cleared, x)
+        slope = unflat((matrix.T @ values) * ~cleared, x)
         far, free = _farthest(problem.primal, x, slope)
-        if not (new := (dense.per_entry(free, x) > 0) & ~cleared).any():
-            w = list(map(dense.unflat, np.split(values, ends), w))
+        if not (new := (per_entry(free, x) > 0) & ~cleared).any():
+            w = list(map(unflat, np.split(values, ends), w))
             if norm(values) > 1e-8 * norm(start) and _separation(problem, x, Kx, w) > inner(
                 slope, x - far
             ):
                 return is_clear
             # Entries inside wide bounds are as good as unbounded.
-            if not (new := (dense.flat(x - far) != 0) & ~cleared & problem.primal.separable).any():
+            if not (new := (flat(x - far) != 0) & ~cleared & problem.primal.separable).any():
                 return None
         cleared |= new
         basis, is_clear = _column_space(matrix[np.ix_(rows, cleared)])
@@ -170,23 +171,25 @@ def _column_space(matrix: NDArray) -> tuple[NDArray, bool]:
 
 
 def _is_least_squares(problem: Problem) -> bool:
-    ball, *others = (block.functional for block in problem.blocks)
-    boxed = is_plain(problem.primal) or not problem.primal._restricts()
-    return isinstance(ball, L2Ball) and boxed and not any(each._restricts() for each in others)
+    """Tell whether the constraints are one l2 ball and at most a box."""
+    primal = problem.primal
+    is_boxed = ask.separable_form(primal) is not None or not ask.restricts(primal)
+    is_alone = not any(ask.restricts(block.functional) for block in problem.split)
+    return is_boxed and is_alone and ask.ellipsoid_form(problem.data.functional) is not None
 
 
 def _least_squares(problem: Problem, x: NDArray) -> NDArray:
     """Return the nearest miss of one l2 ball within a box; for other constraints, x."""
-    if not _is_least_squares(problem):
+    ball = ask.ellipsoid_form(problem.data.functional)
+    if ball is None or not _is_least_squares(problem):
         return x
-    ball: Any = problem.data.functional
-    weights = dense.per_entry(ball.weights, problem.y)
-    matrix = weights[:, None] * dense.full(dense.matrices(problem)[0])
+    weights = per_entry(ball.weights, problem.y)
+    matrix = weights[:, None] * dense.full(dense.matrices(problem).data)
     lengths = np.linalg.norm(matrix, axis=0) + ~matrix.any(axis=0)
     huge = np.full_like(x, 1e150 * (1 + 1j) if is_complex(x) else 1e150)
-    lower, upper = (dense.flat(problem.primal.project(side * huge)) for side in (-1, 1))
+    lower, upper = (flat(problem.primal.project(side * huge)) for side in (-1, 1))
     loose, values = lower < upper, np.where(lower < upper, 0, lower)
-    target = weights * dense.flat(problem.y) - matrix @ values
+    target = weights * flat(problem.y) - matrix @ values
     unit = norm(target) or 1.0
     bounds = [
         np.where(abs(b) < 1e149, b * lengths / unit, np.copysign(np.inf, b))[loose]
@@ -195,4 +198,4 @@ def _least_squares(problem: Problem, x: NDArray) -> NDArray:
     if loose.any():
         found = lsq_linear((matrix / lengths)[:, loose], target / unit, bounds, "bvls", tol=1e-14)
         values[loose] = found.x * unit / lengths[loose]
-    return problem.primal.project(dense.unflat(values, x))
+    return problem.primal.project(unflat(values, x))

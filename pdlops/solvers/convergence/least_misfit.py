@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pdlops._arrays import Array, inner, largest, norm
-from pdlops.functionals.balls import L2Ball
+from pdlops.functionals import interface as ask
 from pdlops.solvers.convergence.duality import infeasibility
 from pdlops.solvers.problem import Problem
 
@@ -91,7 +91,7 @@ class ProjectedDescent(Search):
     def __init__(self, problem: Problem, x: Array, tol: float, length: float) -> None:
         super().__init__(problem, x, tol, length)
         self.ahead, self.momentum, self.count = x, 0, 0
-        self._constraints = sum(block.functional._restricts() for block in problem.blocks)
+        self._constraints = sum(ask.restricts(block.functional) for block in problem.blocks)
 
     def _direction(self, x: Array) -> Array:
         return self.problem.adjoint(self.excesses(self.problem.forward(x)))
@@ -120,7 +120,8 @@ class BallDescent(ProjectedDescent):
     """For one l2 ball, descends on the misfit itself: near the ball the distance is almost flat."""
 
     def excesses(self, Kx: list[Array]) -> list[Array]:
-        ball: Any = self.problem.data.functional
+        ball = ask.ellipsoid_form(self.problem.data.functional)
+        assert ball is not None
         size = self.problem.norms[0] * largest(ball.weights)
         return [(ball.weights / size) ** 2 * Kx[0], *(0 * z for z in Kx[1:])]
 
@@ -131,12 +132,13 @@ class BallDescent(ProjectedDescent):
 
 def search_for(problem: Problem, x: Array, tol: float, length: float) -> Search | None:
     """Return the quickest search that suits the constraints, or None if no block has one."""
-    ball, *others = (block.functional for block in problem.blocks)
-    method: type[Search] = ProjectedDescent
-    if not any(functional._restricts() for functional in others):
-        if not ball._restricts():
-            return None
-        if isinstance(ball, L2Ball):
-            plain = isinstance(ball.weights, float) and not problem.primal._restricts()
-            method = LeastSquares if plain else BallDescent
-    return method(problem, x, tol, length)
+    if any(ask.restricts(block.functional) for block in problem.split):
+        return ProjectedDescent(problem, x, tol, length)
+    if not ask.restricts(problem.data.functional):
+        return None
+    ball = ask.ellipsoid_form(problem.data.functional)
+    if ball is None:
+        return ProjectedDescent(problem, x, tol, length)
+    if ball.is_round and not ask.restricts(problem.primal):
+        return LeastSquares(problem, x, tol, length)
+    return BallDescent(problem, x, tol, length)

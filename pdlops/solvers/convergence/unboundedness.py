@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pdlops._arrays import Array, norm
+from pdlops.functionals import interface as ask
 from pdlops.solvers.convergence.duality import objective
 from pdlops.solvers.problem import Problem
 
@@ -23,7 +24,7 @@ def falls_without_end(problem: Problem, x: Array, direction: Array) -> bool:
         far = problem.primal.project(x + (reach * length / size) * direction)
         Kx = problem.forward(far)
         for block, z in zip(problem.blocks, Kx, strict=True):
-            if block.functional._restricts() and block.functional._violation(z, 0.0) > 0:
+            if ask.restricts(block.functional) and ask.violation(block.functional, z, 0.0) > 0:
                 return False
         rates.append((objective(problem, far, Kx) - start) / reach)
         if not -math.inf < rates[-1] < 0:

@@ -34,20 +34,20 @@ def wrap_methods(solver_class: type) -> None:
 
 def _wrapped(method: Callable[..., Any], name: str) -> Callable[..., Any]:
     @wraps(method)
-    def wrapper(solver: Any, *arguments: Any, **options: Any) -> Any:
-        if getattr(type(solver), name) is not wrapper:  # reached through super()
-            return method(solver, *arguments, **options)
-        callbacks = () if name == "result" else solver.callbacks or ()
+    def wrapper(self: Any, *arguments: Any, **options: Any) -> Any:
+        if getattr(type(self), name) is not wrapper:  # reached through super()
+            return method(self, *arguments, **options)
+        callbacks = () if name == "result" else self.callbacks or ()
         x = options.get("x0") if name == "setup" else (*arguments, options.get("x"))[0]
         try:
             for callback in callbacks:
-                getattr(callback, f"on_{name}_begin")(solver, x)
-            returned = method(solver, *arguments, **options)
+                getattr(callback, f"on_{name}_begin")(self, x)
+            returned = method(self, *arguments, **options)
             for callback in reversed(callbacks):
-                getattr(callback, f"on_{name}_end")(solver, x if name == "setup" else returned)
+                getattr(callback, f"on_{name}_end")(self, x if name == "setup" else returned)
         except BaseException:
             # Other MPI ranks must not be left waiting for this one.
-            solver._ranks.settle_failure()
+            self._ranks.settle_failure()
             raise
         return returned
 

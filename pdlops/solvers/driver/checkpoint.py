@@ -26,7 +26,7 @@ import numpy as np
 from pdlops._arrays import namespace, to_host
 from pdlops._input import checks
 from pdlops._runtime.atomic import atomic_path
-from pdlops.functionals.poisson import KLBall
+from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.fingerprint import Rounding, identify
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
@@ -50,6 +50,13 @@ def stored_choice(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     header = _read(path, with_arrays=False)[0]
     radius, *_ = header["problem"].get("delta or fidelity") or [None]
     return {"delta": radius, "method": None, "noise_std": None, **header.get("choice", {})}
+
+
+def stored_blocks(path: str | os.PathLike[str]) -> int | None:
+    """Return how many dual variables the file has, if there is a file."""
+    if not Path(path).is_file():
+        return None
+    return len(_read(Path(path), with_arrays=False)[0]["problem"].get("regularizer", ()))
 
 
 class Checkpoint:
@@ -102,6 +109,10 @@ class Checkpoint:
         migrates = old and isinstance(iteration, CertifiedIteration)
         waived = _changed_since_version_1(iteration, header) if header["version"] == 1 else set()
         excused = {"solver", "step size or geometry"} if migrates else set()
+        if iteration.knows(header["method"]):  # which method comes first may change
+            excused.add("solver")
+        if header["problem"].get("step size or geometry") == ["regularizers"]:
+            header["problem"]["step size or geometry"] = ["auto"]  # version 2 named the model
         self._check_identity(header, arrays, iteration.problem, waived | excused)
         xp = namespace(iteration.x)
         try:
@@ -111,13 +122,14 @@ class Checkpoint:
                     *(_decode(state[key], None, arrays, xp) for key in ("x", "duals", "residuals"))
                 )
                 return iteration
-            while header["method"] != iteration.name:
-                iteration = iteration.successor()
+            if not iteration.knows(header["method"]):
+                raise KeyError(header["method"])
+            iteration = iteration.resumed_as(header["method"])
             for stored, target in zip(header["state"], (iteration, watcher), strict=True):
                 _fill(stored, target, arrays, xp)
             if waived and iteration.problem.valid is not None:
                 iteration.move_to(iteration.x)
-        except (KeyError, TypeError, AttributeError, NotImplementedError) as error:
+        except (KeyError, TypeError, AttributeError) as error:
             raise _damaged(self.path, f"its state does not fit the method ({error!r})") from error
         return iteration
 
@@ -175,10 +187,10 @@ def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> se
     """
     problem, stored = iteration.problem, header["problem"]
     fidelity, radius = problem.data.functional, (stored.get("delta or fidelity") or [None])[0]
-    if isinstance(fidelity, KLBall) and fidelity._given is None and radius == problem.y.size / 2:
+    if ask.chose_radius(fidelity) and radius == problem.y.size / 2:
         return {"delta or fidelity"}
     same_layout = stored.get("data", [])[:2] == [problem.y.dtype.name, list(problem.y.shape)]
-    if problem.valid is None or not same_layout or radius != getattr(fidelity, "radius", None):
+    if problem.valid is None or not same_layout or radius != ask.radius_of(fidelity):
         return set()
     return set(stored) - {"solver", "stopping rule"}
 
@@ -236,7 +248,8 @@ def _decode(stored: Any, current: Any, arrays: dict[str, Any], xp: Any) -> Any:
     """Return the stored value. An object is a filled copy of ``current``, which holds more."""
     if isinstance(stored, list):
         slots = current if isinstance(current, list) and len(current) == len(stored) else None
-        return [_decode(item, slots and slots[i], arrays, xp) for i, item in enumerate(stored)]
+        items = [_decode(item, slots and slots[i], arrays, xp) for i, item in enumerate(stored)]
+        return type(current)(*items) if hasattr(current, "_fields") else items
     if not isinstance(stored, dict):
         return stored
     if "object" in stored:

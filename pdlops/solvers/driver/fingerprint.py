@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, inner, norm, random_like, total
-from pdlops.functionals.base import Functional
+from pdlops.functionals.interface import Functional, radius_of
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.problem import Block, Problem
 
@@ -51,10 +51,10 @@ def identify(iteration: Iteration, stop: Any) -> dict[str, list[Any]]:
         "data": [np.dtype(problem.y.dtype).name, list(problem.y.shape)],
         "operator": [list(problem.domain.shape), *_sketch(image)],
         "delta or fidelity": [
-            getattr(problem.data.functional, "radius", None),
+            radius_of(problem.data.functional),
             *_behaviour(problem.data.functional, size * random_like(problem.y, seed=6)),
         ],
-        "regularizer": [_behaviour(problem.primal, probe), *map(term, problem.blocks[1:])],
+        "regularizer": [_behaviour(problem.primal, probe), *map(term, problem.split)],
         "smooth term": [_sketch(problem.gradient(probe)) if problem.smooth else None],
         "step size or geometry": iteration.settings(),
         "stopping rule": [repr(stop)],

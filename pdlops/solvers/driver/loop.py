@@ -1,7 +1,6 @@
 """The loop that drives every iteration, as a PyLops solver."""
 
 import math
-import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -18,17 +17,19 @@ from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
 from pdlops._runtime.warnings import warn
 from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, wrap_methods
-from pdlops.solvers.driver.checkpoint import Checkpoint, stored_choice
+from pdlops.solvers.driver.checkpoint import Checkpoint, stored_blocks, stored_choice
 from pdlops.solvers.driver.interrupts import deferred_interrupt
 from pdlops.solvers.driver.reporting import result_of
 from pdlops.solvers.driver.stock_callbacks import fitted
-from pdlops.solvers.driver.stopping_rules import Watcher
+from pdlops.solvers.driver.stopping_rules import watcher_for
 from pdlops.solvers.driver.unreachable import unreachable_count
 from pdlops.solvers.driver.waiting import Bar, Clock, Forecast, duration
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice, choose_delta
 from pdlops.solvers.noise.missing import MissingDelta
-from pdlops.solvers.problem import Problem, build_problem
+from pdlops.solvers.options import Options
+from pdlops.solvers.posing import build_problem
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.samples import filled
 from pdlops.solvers.status import ConvergenceWarning, Status
@@ -72,63 +73,39 @@ class PrimalDualSolver(Solver):
             self.__dict__.pop(name, None)
         self._ranks: Ranks = ALONE
 
-    def _problem(
-        self, y: Any, reg: Any, smooth: Any, fidelity: Any, check: bool, valid: Any
-    ) -> Problem:
-        return build_problem(self.Op, y, reg, smooth, fidelity, check, valid)
+    def _problem(self, y: DataLike, reg: Regularizer, options: Options) -> Problem:
+        problem = build_problem(self.Op, y, reg, options)
+        stored = None if options.checkpoint is None else stored_blocks(options.checkpoint)
+        if stored is not None and stored > len(problem.blocks):
+            return build_problem(self.Op, y, reg, options, merge=False)
+        return problem
 
     def _pose(
-        self,
-        y: DataLike,
-        reg: Regularizer,
-        *,
-        smooth: Regularizer,
-        fidelity: FunctionalLike | None,
-        valid: DataLike | None,
-        delta: Any,
-        noise_std: Any,
-        x0: Any,
-        v0: Any,
-        niter: int,
-        max_time: float | None,
-        checkpoint: str | os.PathLike[str] | None,
-        check_adjoint: bool,
-        show: bool | None,
-        precondition: bool = True,
+        self, y: DataLike, reg: Regularizer, options: Options
     ) -> tuple[Problem, Array, list[Array]]:
         """Return the checked problem with its delta chosen, and the point to start from."""
-        self.tstart, self._clock, self._show = time.time(), Clock(max_time), show
-        self.niter = checks.count(niter, "niter")
+        self.tstart, self._clock, self._show = time.time(), Clock(options.max_time), options.show
+        self.niter = checks.count(options.niter, "niter")
         if is_from(self.Op, "pylops_mpi"):
             from pdlops.operators.distributed import ranks_of
 
             self._ranks = ranks_of(y)
-        problem = self._problem(y, reg, smooth, fidelity, check_adjoint, valid)
-        start = problem.start(x0, v0)
-        noise_std = filled(noise_std, problem.valid)
-        resumed = None if checkpoint is None else stored_choice(checkpoint)
-        choice = self._choose(
-            problem, fidelity is not None, delta, noise_std, precondition, resumed
-        )
-        unasked = self._seeks_solution and x0 is None and v0 is None
+        problem = self._problem(y, reg, options)
+        start = problem.start(options.x0, options.v0)
+        choice = self._choose(problem, options)
+        unasked = self._seeks_solution and options.x0 is None and options.v0 is None
         if choice.start is not None and (unasked or choice.cut_short):
             start = choice.start
-        exact = fidelity is None and noise_std is None and not isinstance(delta, str) and not delta
-        self._missing_delta = MissingDelta() if exact and self._seeks_solution else None
+        self._missing_delta = (
+            MissingDelta() if options.is_exact_fit and self._seeks_solution else None
+        )
         self._choice = replace(choice, start=None)
         return choice.problem, *start
 
-    def _choose(
-        self,
-        problem: Problem,
-        has_fidelity: bool,
-        delta: Any,
-        noise_std: Any,
-        precondition: bool,
-        resumed: dict[str, Any] | None,
-    ) -> Choice:
+    def _choose(self, problem: Problem, options: Options) -> Choice:
         """Choose delta, which may take many rough solves, under the clock, the bar and Ctrl-C."""
         self._interrupted = False
+        resumed = None if options.checkpoint is None else stored_choice(options.checkpoint)
         with closing(self._bar(self._show)) as bar, deferred_interrupt() as interrupt:
 
             def should_stop(label: str) -> bool:
@@ -138,10 +115,10 @@ class PrimalDualSolver(Solver):
 
             choice = choose_delta(
                 problem,
-                has_fidelity,
-                delta,
-                noise_std,
-                precondition=precondition,
+                options.fidelity is not None,
+                options.delta,
+                filled(options.noise_std, problem.valid),
+                precondition=bool(options.precondition),
                 should_stop=should_stop,
                 resumed=resumed,
             )
@@ -153,19 +130,13 @@ class PrimalDualSolver(Solver):
     def _bar(self, show: bool | None) -> Bar:
         return Bar(self._name, False if self._ranks.rank else show, self._clock)
 
-    def _begin(
-        self,
-        iteration: Iteration,
-        stop: Any,
-        checkpoint: str | os.PathLike[str] | None,
-        checkpoint_every: float,
-    ) -> Array:
-        self._watcher = Watcher(iteration) if stop is None else _watch(stop, iteration)
+    def _begin(self, iteration: Iteration, options: Options) -> Array:
+        self._watcher = watcher_for(options.stop, iteration)
         self._checkpoint: Checkpoint | None = None
         # A delta whose search was cut short is provisional, and must not be resumed with.
-        if checkpoint is not None and not self._choice.cut_short:
+        if options.checkpoint is not None and not self._choice.cut_short:
             self._checkpoint = Checkpoint(
-                checkpoint, checkpoint_every, iteration, stop, self._choice
+                options.checkpoint, options.checkpoint_every, iteration, options.stop, self._choice
             )
             iteration = self._checkpoint.resume(iteration, self._watcher)
             iteration.verdict = iteration.verdict_on_resume()
@@ -197,7 +168,7 @@ class PrimalDualSolver(Solver):
     @property
     def v(self) -> Array:
         """A copy of the fidelity's dual iterate, flat."""
-        return public(self._iteration.duals[0].reshape(-1) + 0, self._iteration.problem.y)
+        return public(self._iteration.v.reshape(-1) + 0, self._iteration.problem.y)
 
     def _hand_out(self) -> Array:
         # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
@@ -376,10 +347,8 @@ def _same(x: Array, other: Array) -> bool:
     return not total(x.reshape(other.shape) != other)
 
 
-def _watch(stop: Any, iteration: Iteration) -> Watcher:
-    if not hasattr(stop, "_watch") or isinstance(stop, type):
-        raise TypeError(
-            f"stop is {stop!r}; pass pdlops.APriori(...), pdlops.Discrepancy(...) or "
-            "pdlops.HeldOut(). For a rule of your own, use a callback that sets its `stop`."
-        )
-    return stop._watch(iteration)
+def solve_with(
+    solver: type[PrimalDualSolver], Op: Any, y: Any, reg: Any, callbacks: Any, **options: Any
+) -> Result:
+    """Run a solver class on the ``locals()`` of the function that stands for it."""
+    return solver(Op, callbacks).solve(y, reg, **options)

@@ -3,6 +3,7 @@
 import math
 
 from pdlops._arrays import public
+from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice
@@ -42,7 +43,7 @@ def result_of(
     if max_time is not None:
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
-    radius = getattr(problem.data.functional, "radius", None)
+    radius = ask.radius_of(problem.data.functional)
     named = {part.name: part for part in problem.parts if part.name is not None}
     tau, sigma = iteration.steps()
     return Result(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pdlops._arrays import inner, total
 from pdlops._input import checks
-from pdlops.functionals.balls import L2Ball
+from pdlops.functionals import interface as ask
 from pdlops.solvers.iterations.base import Answer, AveragingIteration
 from pdlops.solvers.noise.holdout import fold_masks, without
 
@@ -47,10 +47,10 @@ class Watcher:
 def _noise_level(given: float | None, iteration: AveragingIteration, rule: str) -> float:
     if given is not None:
         return given
-    ball = iteration.problem.data.functional
-    if not (isinstance(ball, L2Ball) and ball.radius and isinstance(ball.weights, float)):
+    ball = ask.ellipsoid_form(iteration.problem.data.functional)
+    if ball is None or not (ball.radius and ball.is_round):
         raise ValueError(f"{rule} needs the norm of the noise: pass {rule}(delta).")
-    return ball.radius / ball.weights
+    return ball.reach
 
 
 @dataclass(frozen=True)
@@ -242,7 +242,7 @@ class _CrossValidation(Watcher):
         squares, weights = 0.0, self.iteration.problem.data.functional.weights
         for copy, mask in zip(self.copies, self.masks, strict=True):
             copy.step()
-            misses = copy.residual_sum / copy.count if self.rule.averaged else copy.Kx[0]
+            misses = copy.residual_sum / copy.count if self.rule.averaged else copy.residual
             squares += inner(misses, weights**2 * mask * misses)
         self.errors.append(math.sqrt(squares / self.held))
         # While x has not left its start the error ties, and patience must not run out.
@@ -265,3 +265,15 @@ class _CrossValidation(Watcher):
 
 
 StoppingRule = APriori | Discrepancy | HeldOut
+
+
+def watcher_for(stop: Any, iteration: Any) -> Watcher:
+    """Return the state of the user's rule, or of none, for one run."""
+    if stop is None:
+        return Watcher(iteration)
+    if not isinstance(stop, StoppingRule):
+        raise TypeError(
+            f"stop is {stop!r}; pass pdlops.APriori(...), pdlops.Discrepancy(...) or "
+            "pdlops.HeldOut(). For a rule of your own, use a callback that sets its `stop`."
+        )
+    return stop._watch(iteration)  # noqa: SLF001 (the rules are public, and their workings not)

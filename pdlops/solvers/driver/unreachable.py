@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdlops._arrays import is_split, random_like, to_host, total
-from pdlops.functionals.poisson import KLBall
+from pdlops.functionals import interface as ask
 from pdlops.solvers.problem import Problem
 
 
@@ -12,10 +12,9 @@ def unreachable_count(problem: Problem) -> str:
 
     Each makes the divergence infinite, however close the other samples come.
     """
-    ball, y = problem.data.functional, problem.y
-    if not isinstance(ball, KLBall):
+    y, stuck = problem.y, ask.needs_signal(problem.data.functional)
+    if stuck is None:
         return ""
-    stuck = (y > 0) & (0 * y + ball._background == 0)
     for seed in (14, 15):
         if not total(stuck):
             return ""

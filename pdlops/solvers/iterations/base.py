@@ -55,11 +55,21 @@ class Iteration(ABC):
         self.verdict: Status | None = None
         self.duals = duals
         self.move_to(x)
-        self.residuals = [norm(self.Kx[0])]
+        self.residuals = [norm(self.residual)]
 
     @property
     def count(self) -> int:
         return len(self.residuals) - 1
+
+    @property
+    def v(self) -> Array:
+        """The fidelity's dual."""
+        return self.duals[0]
+
+    @property
+    def residual(self) -> Array:
+        """K x - y, the fidelity's argument."""
+        return self.Kx[0]
 
     def move_to(self, x: Array) -> None:
         """Go on from another primal point."""
@@ -84,6 +94,14 @@ class Iteration(ABC):
     def successor(self) -> "Iteration":
         """Return the method that carries on once this one has given up."""
         raise NotImplementedError
+
+    def knows(self, name: str) -> bool:
+        """Tell whether the solver of this run also has the method of that name."""
+        return name == self.name
+
+    def resumed_as(self, name: str) -> "Iteration":
+        """Return a method that it `knows`, for a checkpoint to fill in."""
+        return self
 
     def verdict_on_resume(self) -> Status | None:
         """Return the verdict that a state just loaded had already reached."""
@@ -133,15 +151,15 @@ class AveragingIteration(Iteration):
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
         super().__init__(problem, x, duals)
-        self.x_sum, self.v_sum, self.residual_sum = 0 * x, 0 * duals[0], 0 * duals[0]
+        self.x_sum, self.v_sum, self.residual_sum = 0 * x, 0 * self.v, 0 * self.v
         self.averaged_residuals = self.residuals.copy()
 
     def _accept(self, x: Array, duals: list[Array], Kx: list[Array]) -> None:
         self.x, self.duals, self.Kx = x, duals, Kx
         self.x_sum += x
-        self.v_sum += duals[0]
-        self.residual_sum += Kx[0]
-        self._log(norm(Kx[0]))
+        self.v_sum += self.v
+        self.residual_sum += self.residual
+        self._log(norm(self.residual))
         self.averaged_residuals.append(norm(self.residual_sum) / self.count)
 
     def settings(self) -> list[Any]:
@@ -151,7 +169,7 @@ class AveragingIteration(Iteration):
     def means(self) -> tuple[Array, Array]:
         """Return the mean primal and dual iterates; before the first step, the start."""
         if not self.count:
-            return self.x + 0, self.duals[0] + 0
+            return self.x + 0, self.v + 0
         return self.x_sum / self.count, self.v_sum / self.count
 
     def iterates(self) -> Answer:

@@ -1,9 +1,9 @@
-"""Iterations that stop on a certificate and remember their best point."""
+"""Iterations that stop on a certificate, and the plan by which one hands over to the next."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,19 +12,64 @@ from pdlops._arrays import Array, norm
 from pdlops.solvers.convergence.certificate import Certificate, Certifier, worst
 from pdlops.solvers.convergence.duality import infeasibility
 from pdlops.solvers.iterations.base import Answer, Iteration
+from pdlops.solvers.iterations.costs import first_order_seconds
 from pdlops.solvers.iterations.restarts import is_too_slow
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
+# With larger errors than this, a failed method's best point may be a worse start than the first.
 _WORTH_KEEPING = 1e-2
 _UNKNOWN = Certificate(math.inf, math.nan, math.inf)
 
 
-class CertifiedIteration(Iteration):
-    """Its steps must make new arrays, because the best point is kept without a copy.
+@dataclass(frozen=True)
+class Plan:
+    """A problem, what is asked of it, and the methods in the order in which they are tried."""
 
-    ``model`` names the metric that the certificate may use. One that can give up has a
-    `fallback`, which makes the next method from the problem, x, the duals and tol.
+    problem: Problem
+    tol: float
+    precondition: bool
+    methods: "tuple[type[CertifiedIteration], ...]"
+    done: int = 0
+    """How many of them have had their turn."""
+
+    @property
+    def model(self) -> str:
+        """The kind of metric that the user allows, as in `metric_for`."""
+        return "auto" if self.precondition else "plain"
+
+    @property
+    def budget(self) -> float:
+        """The seconds in which one of the methods to come is expected to solve the problem."""
+        later = self.methods[self.done :]
+        return min((method.run_seconds(self) for method in later), default=math.inf)
+
+    def begin(self, x: Array, duals: list[Array]) -> "CertifiedIteration":
+        """Start the next method that applies."""
+        method = next(each for each in self.methods[self.done :] if each.applies(self))
+        return self.begin_with(method.name, x, duals)
+
+    def begin_with(self, name: str, x: Array, duals: list[Array]) -> "CertifiedIteration":
+        index = [method.name for method in self.methods].index(name)
+        return self.methods[index](replace(self, done=index + 1), x, duals)
+
+
+class Best(NamedTuple):
+    """The best point so far. The other duals only serve a warm start, where the latest do too."""
+
+    step: int
+    x: Array
+    v: Array
+    residual: float | None
+    """None if x was judged by a point beside it."""
+
+
+class CertifiedIteration(Iteration):
+    """A method of `solve`. Its steps must make new arrays, as the best point is kept uncopied.
+
+    A subclass says when it `applies`, is made from a plan, x and the duals, and passes its points
+    to `certifier` and `_judge`. Once it sets `gave_up`, the plan's next method takes over.
+    ``model`` names the metric that the certificate may use.
     """
 
     saved: ClassVar[dict[str, str]] = {
@@ -39,22 +84,41 @@ class CertifiedIteration(Iteration):
     }
     method: str
     """This method alone, in words."""
-    fallback: Callable[[Problem, Array, list[Array], float], "CertifiedIteration"] | None = None
     may_fail: ClassVar[bool] = True
-    """Whether its last point can be worse than its first, which is then kept for `fallback`."""
-    patience = math.inf
-    """The steps that `fallback` would cost. A run that is set to take more gives up."""
+    """Whether its last point can be worse than its first, which is then kept for its successor."""
+    most_patience: ClassVar[float] = 6000
+    """The most steps that it may be set to take while a surer method waits its turn."""
 
-    def __init__(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, model: str
-    ) -> None:
-        self.tol, self.model, self.certifier = tol, model, Certifier(problem, tol, model)
-        super().__init__(problem, x, duals)
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        """Tell whether the method can take the problem, and is worth a try."""
+        return True
+
+    @classmethod
+    def run_seconds(cls, plan: Plan) -> float:
+        """Return roughly how long a whole run takes, if that is known before it starts."""
+        return math.inf
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
+        self.plan, self.tol, self.model = plan, plan.tol, model or plan.model
+        self.certifier = Certifier(plan.problem, self.tol, self.model)
+        super().__init__(plan.problem, x, duals)
         self.checks: list[list[float]] = []
         self.earlier_methods: list[str] = []
         self.started = 0
         self._start = (x, duals) if self.may_fail else (None, [])
         self._keep(_UNKNOWN)
+
+    def step_seconds(self) -> float:
+        """Return roughly how long a step takes. It is a count, so that runs are repeatable."""
+        return first_order_seconds(self.problem, self.problem.data.map.matrix is not None)
+
+    @property
+    def patience(self) -> float:
+        """The steps that a later method would cost. A run that is set to take more gives up."""
+        if (budget := self.plan.budget) == math.inf:
+            return math.inf
+        return min(budget / self.step_seconds(), self.most_patience)
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -63,23 +127,22 @@ class CertifiedIteration(Iteration):
     @property
     def error(self) -> float:
         """The largest relative error at the last check."""
-        return worst(self.checks[-1][1:]) if self.checks else math.inf
+        if not self.checks:
+            return math.inf
+        _, *errors = self.checks[-1]
+        return worst(errors)
 
     def _keep(self, errors: Certificate, x: Array = None) -> None:
         """Remember as the best the present point, or a nearby ``x`` of unknown residual."""
-        residual = self.residuals[-1] if x is None or x is self.x else None
-        # The other duals only serve a warm start, for which the latest do as well.
-        self.best: tuple[Any, ...] = (
-            self.count,
-            self.x if x is None else x,
-            self.duals[0],
-            residual,
-        )
-        self.best_errors: tuple[Any, ...] = errors[:4]
+        if x is None or x is self.x:
+            self.best = Best(self.count, self.x, self.v, self.residuals[-1])
+        else:
+            self.best = Best(self.count, x, self.v, None)
+        self.best_errors = errors
 
     def _judge(self, errors: Certificate, x: Array = None) -> None:
         """Record how good the present point is, and declare convergence if it is good enough."""
-        self.checks.append([self.count, *errors[:3]])
+        self.checks.append([self.count, errors.infeasibility, errors.gap, errors.optimality])
         if worst(errors) <= max(worst(self.best_errors), self.tol):
             self._keep(errors, x)
         if worst(errors) <= self.tol:
@@ -88,23 +151,31 @@ class CertifiedIteration(Iteration):
     def _is_too_slow(self) -> bool:
         return not self.verdict and is_too_slow(self.checks, self.started, self.tol, self.patience)
 
+    def _duals_with(self, v: Array) -> list[Array]:
+        _, *others = self.duals
+        return [v, *others]
+
     def _handed_on(self) -> tuple[Array, list[Array]]:
         """Return the point that the next method starts from: the best if it is any good."""
         if not self.may_fail:
             return self.x, self.duals
         if worst(self.best_errors) < _WORTH_KEEPING:
-            return self.best[1], [self.best[2], *self.duals[1:]]
+            return self.best.x, self._duals_with(self.best.v)
         return self._start
 
     def successor(self) -> "CertifiedIteration":
-        if self.fallback is None:
-            raise NotImplementedError(f"No method follows {self.name}.")
-        heir = self.fallback(self.problem, *self._handed_on(), self.tol)
+        heir = self.plan.begin(*self._handed_on())
         heir.residuals, heir.checks = self.residuals, self.checks
         heir.best, heir.best_errors = self.best, self.best_errors
         heir.earlier_methods, heir.started = [*self.earlier_methods, self.method], self.count
         heir.certifier.highest = self.certifier.highest
         return heir
+
+    def knows(self, name: str) -> bool:
+        return any(method.name == name for method in self.plan.methods)
+
+    def resumed_as(self, name: str) -> "CertifiedIteration":
+        return self if name == self.name else self.plan.begin_with(name, self.x, self.duals)
 
     def adopt(self, x: Array, duals: list[Array], residuals: list[float]) -> None:
         """Go on from the point and history of a run whose other state is of no use."""
@@ -113,26 +184,22 @@ class CertifiedIteration(Iteration):
         self._keep(_UNKNOWN)
 
     def settings(self) -> list[Any]:
-        return [self.model]
+        return [self.plan.model]
 
     def verdict_on_resume(self) -> Status | None:
         return Status.CONVERGED if worst(self.best_errors) <= self.tol else None
 
     def answer(self, status: Status) -> Answer:
         step, x, v, residual = self.best
-        _, gap, _, is_bound = self.best_errors
+        gap, is_bound = self.best_errors.gap, bool(self.best_errors.is_bound)
         if status == Status.STOPPED and (step != self.count or residual is None):
             # A callback has judged the last point by its own standard.
-            step, x, v = self.count, self.problem.primal.project(self.x), self.duals[0]
-            gap, is_bound, residual = (
-                math.nan,
-                False,
-                None if norm(x - self.x) else self.residuals[-1],
-            )
+            step, x, v = self.count, self.problem.primal.project(self.x), self.v
+            gap, is_bound = math.nan, False
+            residual = None if norm(x - self.x) else self.residuals[-1]
         if residual is None:
             residual = norm(self.problem.data.forward(x))
-        duals = [v + 0, *self.duals[1:]]
-        return Answer(step, x + 0, duals, x + 0, v + 0, residual, gap, bool(is_bound))
+        return Answer(step, x + 0, self._duals_with(v + 0), x + 0, v + 0, residual, gap, is_bound)
 
     def history(self) -> dict[str, NDArray]:
         steps, *errors = np.array(self.checks).reshape(-1, 4).T
@@ -142,10 +209,10 @@ class CertifiedIteration(Iteration):
     def explain(self, status: Status) -> str:
         if status == Status.STOPPED:
             return ""
-        violation, gap, optimality, is_bound = self.best_errors
-        if self.best[3] is None:  # x was judged by a point beside it
-            Kx = self.problem.forward(self.best[1])
-            violation = infeasibility(self.problem, Kx, self.certifier.sizes(self.best[1]))
+        violation, gap, optimality, is_bound, *_ = self.best_errors
+        if self.best.residual is None:
+            Kx = self.problem.forward(self.best.x)
+            violation = infeasibility(self.problem, Kx, self.certifier.sizes(self.best.x))
         if status == Status.CONVERGED and not (gap or optimality or is_bound):
             return f"The objective is zero to rounding, at relative infeasibility {violation:.1e}."
         report = (

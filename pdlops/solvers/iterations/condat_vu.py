@@ -4,8 +4,8 @@ from typing import Any
 
 from pdlops._arrays import Array
 from pdlops._input import checks
-from pdlops.functionals.base import Functional
 from pdlops.functionals.geometries import Conjugate, Geometry, MirrorStep
+from pdlops.functionals.interface import Functional
 from pdlops.solvers.iterations.base import AveragingIteration
 from pdlops.solvers.iterations.fixed_steps import block_sigmas
 from pdlops.solvers.problem import Problem

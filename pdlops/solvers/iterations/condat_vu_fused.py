@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, norm
+from pdlops.functionals import interface as ask
 from pdlops.solvers.compiled import condat_vu_kernels as kernels
 from pdlops.solvers.iterations.condat_vu import CondatVuIteration
 from pdlops.solvers.problem import Problem
@@ -18,22 +19,23 @@ class FusedIteration(CondatVuIteration):
         self, problem: Problem, x: Array, duals: list[Array], tau: float, sigma: float
     ) -> None:
         super().__init__(problem, x, duals, tau, sigma)
-        primal: Any = problem.primal
-        ball: Any = problem.data.functional
-        weight, curvature, lower, upper = primal._parameters()
+        primal = ask.separable_form(problem.primal)
+        ball = ask.ellipsoid_form(problem.data.functional)
+        assert primal is not None and ball is not None
+        weight, curvature, lower, upper = primal.parameters
         self._prox = (tau * weight, 1 / (1 + tau * curvature), lower, upper)
-        self._radius = ball.radius / ball.weights
+        self._radius = ball.reach
         self._y = problem.y.reshape(-1)
 
     def _flat_state(self) -> tuple[NDArray, ...]:
-        arrays = self.x, self.x_sum, self.duals[0], self.v_sum, self.Kx[0], self.residual_sum
+        arrays = self.x, self.x_sum, self.v, self.v_sum, self.residual, self.residual_sum
         # Reshaping any other layout would copy, and the kernels' updates would be lost.
         assert all(array.flags.c_contiguous for array in arrays)
         return tuple(array.reshape(-1) for array in arrays)
 
     def recover(self) -> None:
         self.move_to(self.x)
-        self.residuals[-1] = norm(self.Kx[0])
+        self.residuals[-1] = norm(self.residual)
 
     def step(self) -> None:
         self.advance(1)

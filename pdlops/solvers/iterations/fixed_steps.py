@@ -14,7 +14,7 @@ from pdlops.functionals.geometries import (
     Geometry,
     simplex_of,
 )
-from pdlops.operators.endmember import Endmember
+from pdlops.operators.structure import mixing_of
 from pdlops.solvers.problem import Problem
 
 # The left side of the step condition that automatic steps aim for. With an estimated norm this is
@@ -25,7 +25,7 @@ _ESTIMATED_AIM, _EXACT_AIM = 0.81, 0.99
 def block_sigmas(problem: Problem, sigma: float | Array) -> list[float | Array]:
     """Return each block's dual step; the regularizer's blocks take the mean of a diagonal one."""
     mean = sigma if isinstance(sigma, float) else total(sigma) / entries(sigma)
-    return [sigma] + [mean] * (len(problem.blocks) - 1)
+    return [sigma, *(mean for _ in problem.split)]
 
 
 def fixed_steps(
@@ -74,9 +74,9 @@ def fixed_steps(
 
 def _per_band(sigma: float | Array, problem: Problem) -> float | Array:
     """Read one step per band of an `Endmember` along the bands, not along the last axis."""
-    operator = problem.data.map.operator
-    if isinstance(operator, Endmember) and np.shape(sigma) == operator.dimsd[:1]:
-        return np.reshape(sigma, (-1,) + (1,) * (len(operator.dimsd) - 1))
+    mixing = mixing_of(problem.data.map.operator)
+    if mixing is not None and np.shape(sigma) == (len(mixing),):
+        return np.reshape(sigma, (-1,) + (1,) * (problem.y.ndim - 1))
     return sigma
 
 
@@ -87,7 +87,7 @@ def _coupling(
     weights = block_sigmas(problem, sigma)
     if isinstance(dual, DiagonalMetric):
         weights[0] = weights[0] / dual.fitted(problem.y)
-    if isinstance(primal, Entropy) and len(problem.blocks) == 1:
+    if isinstance(primal, Entropy) and not problem.split:
         exact = _entropic_coupling(problem, weights[0], dual)
         if exact is not None:
             return exact, True
@@ -99,8 +99,9 @@ def _entropic_coupling(problem: Problem, sigma: float | Array, dual: Geometry) -
     """Return the squared l1-to-l2 (or l1-to-max) norm, where the operator's columns are at hand."""
     simplex, linear = simplex_of(problem.primal), problem.data.map
     assert simplex is not None
-    if isinstance(linear.operator, Endmember) and simplex.axis in (0, -problem.domain.ndim):
-        matrix = linear.operator.E
+    mixing = mixing_of(linear.operator)
+    if mixing is not None and simplex.axis in (0, -problem.domain.ndim):
+        matrix = mixing
     elif linear.matrix is not None and problem.domain.ndim == 1:
         matrix = linear.matrix
     else:

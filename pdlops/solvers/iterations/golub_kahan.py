@@ -12,13 +12,11 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from pdlops._arrays import Array, entries, inner, largest, norm
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.base import Functional, Shifted, relative
-from pdlops.functionals.elementwise import Elementwise, is_plain, is_zero
-from pdlops.operators.gradient import Gradient
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
-from pdlops.solvers.iterations.certified import CertifiedIteration
+from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.preconditioners.choice import regularizer_inverse
 from pdlops.solvers.preconditioners.span import Span
 from pdlops.solvers.problem import Problem
@@ -30,37 +28,19 @@ _MOST_GENERAL = 150
 _MOST_BESIDE_DENSE = 24
 
 
-def _curvature(functional: Functional) -> float | Array | None:
-    """Return c if the functional is the sum of c |z|^2 / 2."""
-    if (
-        not (isinstance(functional, Elementwise) and is_plain(functional))
-        or functional.lipschitz is None
-    ):
-        return None
-    return functional._curvature
-
-
-def _unshifted(functional: Functional) -> Functional:
-    return functional.base if isinstance(functional, Shifted) else functional
-
-
 def capacity(problem: Problem) -> int:
     """Return how many vectors the method may keep; 0 if it does not suit the problem."""
-    fidelity, terms = problem.data.functional, problem.blocks[1:] + problem.smooth
-    regularizers = [_unshifted(problem.primal), *(term.functional for term in terms)]
-    fits = fidelity.radius > 0 if type(fidelity) is L2Ball else _curvature(fidelity) is not None
-    if not fits or any(_curvature(each) is None for each in regularizers):
+    fidelity, terms = problem.data.functional, problem.penalties
+    regularizers = [ask.uncentered(problem.primal)[0], *(term.functional for term in terms)]
+    ball = ask.ellipsoid_form(fidelity)
+    fits = ask.curvature_of(fidelity) is not None if ball is None else ball.radius > 0
+    if not fits or any(ask.curvature_of(each) is None for each in regularizers):
         return 0
-    if type(problem.domain) is not np.ndarray or all(map(is_zero, regularizers)):
+    if type(problem.domain) is not np.ndarray or all(map(ask.is_zero, regularizers)):
         return 0
-    # Otherwise the regularizer's inverse is a poor guide, as where it smooths an image.
-    if terms and (
-        problem.domain.ndim > 1
-        or any(
-            np.ndim(getattr(t.map.operator, "dims", 0)) and len(t.map.operator.dims) > 1
-            for t in terms
-        )
-    ):
+    # On an image, the regularizer's inverse is a poor guide.
+    shapes = [problem.domain.shape, *(getattr(t.map.operator, "dims", ()) for t in terms)]
+    if terms and max(map(np.size, shapes)) > 1:
         return 0
     if terms and problem.data.map.matrix is not None and dense.is_affordable(problem):
         return _MOST_BESIDE_DENSE
@@ -86,20 +66,27 @@ class GolubKahan(CertifiedIteration):
         "direction": "direction",
     }
 
-    def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
-        fidelity: Any = problem.data.functional
-        self._radius = getattr(fidelity, "radius", None)
-        self._weights = fidelity.weights if self._radius else _curvature(fidelity) ** 0.5  # type: ignore[operator]
-        self._terms, self._capacity = problem.blocks[1:] + problem.smooth, capacity(problem)
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        return plan.precondition and capacity(plan.problem) > 0
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        problem = plan.problem
+        ball = ask.ellipsoid_form(problem.data.functional)
+        curvature: Any = ask.curvature_of(problem.data.functional)
+        self._radius = None if ball is None else ball.radius
+        self._weights = curvature**0.5 if ball is None else ball.weights
+        self._terms, self._capacity = problem.penalties, capacity(problem)
+        self._curvature = ask.curvature_of(ask.uncentered(problem.primal)[0])
         self._inverse = regularizer_inverse(problem)
         # Then the model's inverse is exact, and can move all of the error into the pairs' gaps.
         self._is_exact = not problem.smooth and all(
-            type(t.map.operator) is Gradient and isinstance(_curvature(t.functional), float)
+            t.map.stencil is not None and isinstance(ask.curvature_of(t.functional), float)
             for t in self._terms
         )
-        super().__init__(problem, x, duals, tol, "regularizers" if self._is_exact else "auto")
+        super().__init__(plan, x, duals, "regularizers" if self._is_exact else "auto")
         # Any point where the regularizers' gradient vanishes will do.
-        self._center = problem.domain if problem.center is None else problem.center
+        self._center = problem.default_start
         self._offset = self._gradient(self._center)
         misfit = -problem.data.forward(self._center) if norm(self._center) else problem.y
         self._misfit = norm(misfit := self._weights * misfit)
@@ -140,7 +127,7 @@ class GolubKahan(CertifiedIteration):
             self._log(self.residuals[-1])
             return
         self._solve()
-        stalled = size > 3 * self.best[0] + 20 and worst(self.best_errors) < 1e-3
+        stalled = size > 3 * self.best.step + 20 and worst(self.best_errors) < 1e-3
         self.gave_up = (full or stalled) and not self.verdict
 
     def _extend(self, v: Array) -> None:
@@ -151,7 +138,7 @@ class GolubKahan(CertifiedIteration):
         self.direction = self._add_left(u / norm(u) if is_new else 0 * u)
         self.H = _bordered(self.H)
         self.H[:, -1] = [*column, norm(u) * is_new]
-        curved = _curvature(_unshifted(self.problem.primal)) * v
+        curved = self._curvature * v
         for term in self._terms:
             curved = curved + term.map.adjoint(term.functional.grad(term.map.forward(v)))
         self.gram = _bordered(self.gram)
@@ -170,7 +157,7 @@ class GolubKahan(CertifiedIteration):
             )
         else:
             self.Kx = [weighted / self._weights]
-        self._log(norm(self.Kx[0]))
+        self._log(norm(self.residual))
         if multiplier == math.inf:  # the subspace cannot reach delta yet
             self.direction = back if self._terms else self.direction
             return
@@ -184,7 +171,7 @@ class GolubKahan(CertifiedIteration):
             error = relative(norm(slope), multiplier * norm(back))
         at = self.x - move if self._is_exact and self._terms else self.x
         self.duals = [multiplier * self._weights * weighted]
-        self.duals += [block.functional.grad(block.forward(at)) for block in problem.blocks[1:]]
+        self.duals += [block.functional.grad(block.forward(at)) for block in problem.split]
         if error > 10 * self.tol and self.gram.any():
             self._judge(Certificate(0.0, error / 10, error / 10))
             return

@@ -6,14 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from pdlops._arrays import Array, largest, norm
-from pdlops.functionals.elementwise import is_zero
+from pdlops._arrays.real import flat, real_size, unflat
+from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
 from pdlops.solvers.conic import newton
-from pdlops.solvers.conic.program import rows_of
+from pdlops.solvers.conic.program import rows_of, unknowns
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
 from pdlops.solvers.convergence.dual_residual import typical
-from pdlops.solvers.iterations.certified import CertifiedIteration
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
+from pdlops.solvers.iterations.costs import dense_run_seconds
 
 _MOST_STEPS, _SHORT_STEP, _MOST_SHORT_STEPS, _MOST_RESTARTS, _MOST_CHECKS = 150, 0.03, 5, 5, 8
 
@@ -29,17 +30,25 @@ class InteriorPoint(CertifiedIteration):
         "tally": "tally",
     }
 
-    def __init__(self, problem: Problem, x: Array, duals: list[Array], tol: float) -> None:
-        self._program = rows_of(problem)
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        return cls.run_seconds(plan) < math.inf and unknowns(plan.problem) is not None
+
+    @classmethod
+    def run_seconds(cls, plan: Plan) -> float:
+        return dense_run_seconds(plan.problem) if plan.precondition else math.inf
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        self._program = rows_of(plan.problem)
         self._model: tuple[newton.State, newton.Model] | None = None
-        super().__init__(problem, x, duals, tol, "exact")
+        super().__init__(plan, x, duals, "exact")
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         X = np.zeros(self._program[0].G.shape[1])
-        X[: dense.real_size(x)] = dense.flat(x)
+        X[: real_size(x)] = flat(x)
         objective = newton.model_at(self._program, newton.start(self._program, X, 1.0)).objective
-        self.height = max(abs(objective), norm(self.duals[0]) * norm(self.Kx[0]) / 10) or 1.0
+        self.height = max(abs(objective), norm(self.v) * norm(self.residual) / 10) or 1.0
         self.state = newton.start(self._program, X, self.height)
         self.tally = [0, 0, 0, 0]
 
@@ -67,7 +76,7 @@ class InteriorPoint(CertifiedIteration):
             short = short + 1 if lags or length < _SHORT_STEP else 0
         objective = abs(self._present_model().objective)
         # Further digits are cheap here, but rounding x to single precision needs some room.
-        aim = self.tol if self.problem.rounding > 1e-10 else min(self.tol, 1e-6) / 30
+        aim = self.tol if self.problem.is_single_precision else min(self.tol, 1e-6) / 30
         near = self.state.gap <= aim * objective
         if (
             short >= _MOST_SHORT_STEPS
@@ -86,23 +95,23 @@ class InteriorPoint(CertifiedIteration):
 
     def _show(self, certify: bool) -> None:
         problem = self.problem
-        values, unseen = self.state.X[: dense.real_size(self.x)], dense.unseen_directions(problem)
-        values = values - unseen @ ((values - dense.flat(self.x)) @ unseen)
-        x = problem.primal.project(dense.unflat(values, self.x))
-        templates = [*(term.map.range for term in problem.blocks + problem.smooth), x]
-        sums = [np.zeros(dense.real_size(each)) for each in templates]
+        values, unseen = self.state.X[: real_size(self.x)], dense.unseen_directions(problem)
+        values = values - unseen @ ((values - flat(self.x)) @ unseen)
+        x = problem.primal.project(unflat(values, self.x))
+        templates = [term.map.range for term in problem.terms]
+        sums = [np.zeros(real_size(each)) for each in templates]
         for rows, slope in zip(self._program, self._present_model().multipliers, strict=True):
             sums[rows.term] += rows.to_dual @ slope.ravel()
         count = len(problem.blocks)
-        self.duals = [dense.unflat(*each) for each in zip(sums[:count], templates, strict=False)]
+        self.duals = [unflat(*each) for each in zip(sums[:count], templates, strict=False)]
         errors = None
         if certify:
             if type(x) is np.ndarray:  # the duals keep their digits
                 templates = list(map(dense.doubled, templates))
-            *duals, subgradient = map(dense.unflat, sums, templates)
+            *duals, subgradient = map(unflat, sums, templates)
             x, errors = self._certified(Candidate(x, duals[:count], subgradient))
         self.x, self.Kx = x, problem.forward(x)
-        self._log(norm(self.Kx[0]))
+        self._log(norm(self.residual))
         if errors is not None and not self.verdict:
             self._judge(errors)
 
@@ -110,7 +119,7 @@ class InteriorPoint(CertifiedIteration):
         """Prefer the point after a short prox, which has exact zeros and lies on its bounds."""
         x, slope, primal = candidate.x, candidate.subgradient, self.problem.primal
         size = typical(abs(slope))
-        if not is_zero(primal) and primal.lipschitz is None and norm(x) and size:
+        if not ask.is_zero(primal) and primal.lipschitz is None and norm(x) and size:
             step = 1e-3 * largest(abs(x)) / (size if not primal.indicator else largest(abs(slope)))
             snapped = primal.prox(x + (step * slope).astype(x.dtype), step)
             errors = self.certifier.in_full(candidate._replace(x=snapped), self.count)

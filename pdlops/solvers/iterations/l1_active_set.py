@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrs
 
-from pdlops._arrays import Array, norm
-from pdlops.solvers.iterations.l1_shortcut import Shortcut
-from pdlops.solvers.problem import Problem
+from pdlops._arrays import Array, is_complex, norm
+from pdlops.solvers.iterations.certified import Plan
+from pdlops.solvers.iterations.l1_shortcut import Shortcut, as_lasso
 
 _PENALTY_DROP, _FIRST_COLUMNS, _MAX_ROUNDS, _MAX_PIVOTS = 0.25, 20, 60, 60
 
@@ -34,15 +34,20 @@ class ActiveSet(Shortcut):
         "penalty": "penalty",
     }
 
-    def __init__(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, model: str
-    ) -> None:
-        super().__init__(problem, x, duals, tol, model)
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        lasso, matrix = as_lasso(plan.problem), plan.problem.data.map.matrix
+        is_real = matrix is not None and not is_complex(matrix)
+        return is_real and lasso is not None and lasso.penalty is None
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        super().__init__(plan, x, duals)
+        problem = self.problem
         self._matrix = problem.data.map.matrix
         self._weights = np.broadcast_to(self.weights, x.shape)
         self._y = problem.y.astype(float)
         # Equality is met to a small part of the tolerance, so that the penalty stays positive.
-        self._target = self.radius or 0.01 * tol * problem.data_norm
+        self._target = self.radius or 0.01 * self.tol * problem.data_norm
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
@@ -50,7 +55,7 @@ class ActiveSet(Shortcut):
         self.signs = np.sign(x[self.support]).astype(float)
         # The support's columns, as rows and scaled to make the norm a plain one, and their Gram.
         self.rows, self.gram = np.empty((0, self.problem.y.size)), np.empty((0, 0))
-        self.correlation = -self.problem.data.map.adjoint(self.Kx[0]) / self.weights
+        self.correlation = -self.problem.data.map.adjoint(self.residual) / self.weights
         self.penalty = float(abs(self.correlation).max())
 
     def step(self) -> None:

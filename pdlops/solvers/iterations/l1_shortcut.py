@@ -1,27 +1,50 @@
 """What the l1 methods share: the test of their answer, and the hand-over when they fail it."""
 
-from typing import Any
+from typing import NamedTuple
 
-from pdlops._arrays import Array, inner, norm
+import numpy as np
+
+from pdlops._arrays import Array, inner, largest, norm
+from pdlops.functionals import interface as ask
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
 from pdlops.solvers.convergence.duality import infeasibility
-from pdlops.solvers.iterations.certified import CertifiedIteration
+from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.problem import Problem
 
 
-class Shortcut(CertifiedIteration):
-    """A method with no guarantee of its own. It needs no operator norm."""
+class Lasso(NamedTuple):
+    """A weighted l1 norm, under a ball or beside a squared misfit."""
 
-    def __init__(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, model: str
-    ) -> None:
-        primal: Any = problem.primal
-        ball: Any = problem.data.functional
-        self.weights = primal._weight
-        # The fidelity is a ball, or a quadratic, whose weight sets the penalty.
-        self.radius = ball.radius / ball.weights if ball.indicator else 0.0
-        self.fixed_penalty = None if ball.indicator else 1 / ball._curvature
-        super().__init__(problem, x, duals, tol, model)
+    weights: float | Array
+    radius: float
+    """The largest residual that the ball allows; 0 if there is none."""
+    penalty: float | None
+    """The p in ||K x - y||^2 / 2 + p R(x), if the fidelity is that square and not a ball."""
+
+
+def as_lasso(problem: Problem) -> Lasso | None:
+    """Return the problem in that form, if it has it and zero is not its solution."""
+    form, fidelity = ask.separable_form(problem.primal), problem.data.functional
+    if form is None or not form.is_l1 or form.has_pins or problem.penalties:
+        return None
+    if largest(-form.weight) >= 0 or not type(problem.domain) is type(problem.y) is np.ndarray:
+        return None
+    curvature, ball = ask.curvature_of(fidelity), ask.ellipsoid_form(fidelity)
+    if isinstance(curvature, float) and curvature:
+        return Lasso(form.weight, 0.0, 1 / curvature)
+    if ball is not None and ball.is_round and ball.reach < problem.data_norm:
+        return Lasso(form.weight, ball.reach, None)
+    return None
+
+
+class Shortcut(CertifiedIteration):
+    """A method for a `Lasso`, with no guarantee of its own. It needs no operator norm."""
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        lasso = as_lasso(plan.problem)
+        assert lasso is not None
+        self.weights, self.radius, self.fixed_penalty = lasso
+        super().__init__(plan, x, duals)
 
     def _offer(self, x: Array, residual: Array, dual: Array, Ktv: Array) -> None:
         """End a step at x, whose residual and whose dual's image K* v are known."""

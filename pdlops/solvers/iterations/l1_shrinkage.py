@@ -5,14 +5,17 @@ from typing import ClassVar
 
 from pdlops._arrays import Array, inner, norm
 from pdlops.solvers.convergence.certificate import worst
-from pdlops.solvers.iterations.l1_shortcut import Shortcut
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.iterations.certified import Plan
+from pdlops.solvers.iterations.l1_active_set import ActiveSet
+from pdlops.solvers.iterations.l1_shortcut import Shortcut, as_lasso
 
 _MEMORY, _STALL, _CHECK_EVERY = 10, 200, 16
 # The residual grows at most in proportion to the penalty, so any power below 2 is stable.
 _FEEDBACK, _STEEPEST_DROP = 1.5, 0.6
 # Spectral steps go on for as long as each check finds the error this many times smaller.
 _QUICK_PACE = 3.0
+# The dual is the residual over the penalty, which is lost in rounding as both vanish.
+_LEAST_NOISE = 1e-5
 _STEP_GROWTH, _STEP_SLACK, _MOMENTUM_LAG = 1.1, 1.2, 0.3
 
 
@@ -38,17 +41,22 @@ class Shrinkage(Shortcut):
         "age": "age",
     }
 
-    def __init__(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, model: str
-    ) -> None:
-        super().__init__(problem, x, duals, tol, model)
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        lasso = as_lasso(plan.problem)
+        if lasso is None or ActiveSet.applies(plan):
+            return False
+        return lasso.penalty is not None or lasso.radius > _LEAST_NOISE * plan.problem.data_norm
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        super().__init__(plan, x, duals)
         probe = self.slope / (norm(self.slope) or 1)
-        self.length = (norm(problem.data.map.forward(probe)) or 1) ** -2
+        self.length = (norm(self.problem.data.map.forward(probe)) or 1) ** -2
         self.progress = (0, math.inf)
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
-        self._measure(self.Kx[0])
+        self._measure(self.residual)
         self.size, self.penalty = self.problem.primal(x), self.top
         self.recent: list[float] = []
         self.previous: list[Array] | None = None
@@ -59,7 +67,7 @@ class Shrinkage(Shortcut):
         self.top = self.problem.primal.dual_norm(self.slope)
 
     def step(self) -> None:
-        misfit = norm(self.Kx[0])
+        misfit = norm(self.residual)
         if not (self.top > 0 and misfit > 0):
             self.gave_up = True
             return
@@ -82,7 +90,7 @@ class Shrinkage(Shortcut):
             and self.count > 2 * _CHECK_EVERY
             and _QUICK_PACE * self.error > before
         ):
-            self.previous = [self.x, self.Kx[0], self.slope]
+            self.previous = [self.x, self.residual, self.slope]
         if worst(self.best_errors) < self.progress[1] / 2:
             self.progress = (self.count, worst(self.best_errors))
         stalled = self.count >= 2 * self.progress[0] + _STALL and not self.verdict
@@ -100,7 +108,7 @@ class Shrinkage(Shortcut):
 
     def _spectral(self, misfit: float) -> tuple[Array, Array]:
         """Take a Barzilai-Borwein step, with a line search that costs no product."""
-        l1, residual, penalty = self.problem.primal, self.Kx[0], self.penalty
+        l1, residual, penalty = self.problem.primal, self.residual, self.penalty
         x = l1.prox(self.x - self.length * self.slope, self.length * penalty)
         move, size = x - self.x, l1(x)
         change = self.problem.data.map.forward(move)
@@ -121,7 +129,7 @@ class Shrinkage(Shortcut):
         assert self.previous is not None
         l1, now, share = (
             self.problem.primal,
-            [self.x, self.Kx[0], self.slope],
+            [self.x, self.residual, self.slope],
             self.age / (self.age + 3),
         )
         ahead, misfit, slope = (

@@ -1,26 +1,29 @@
 """Restarted PDHG: the step T relaxed towards a solution, with weights that balance themselves."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
 from pdlops._arrays import Array, largest, norm
+from pdlops.solvers import dense
 from pdlops.solvers.compiled import dispatch
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
 from pdlops.solvers.convergence.duality import infeasibility, is_nonnegative, objective
 from pdlops.solvers.iterations import restarts, step_weights
-from pdlops.solvers.iterations.certified import CertifiedIteration
+from pdlops.solvers.iterations.certified import Best, CertifiedIteration, Plan
+from pdlops.solvers.iterations.costs import first_order_seconds
 from pdlops.solvers.iterations.pdhg_step import Point
 from pdlops.solvers.iterations.pdhg_step_in_basis import step_for
 from pdlops.solvers.iterations.watchdog import Watchdog
 from pdlops.solvers.preconditioners.choice import metric_for
-from pdlops.solvers.preconditioners.spectral import Spectral
-from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
 _OVER_RELAXATION = 1.8
 # A run this short leaves the search for infeasibility to the methods after it.
 _SHORT_PATIENCE = 200
+# With so small a share of large singular values, first-order steps only provide a start.
+_ILL_POSED = 0.1
 _FINDINGS = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
 
 
@@ -32,6 +35,8 @@ class RestartedIteration(CertifiedIteration):
     """
 
     name, may_fail = "restarted_pdhg", False
+    # The dense methods must get their turn well within the default number of steps.
+    most_patience = 12_000
     saved: ClassVar[dict[str, str]] = {
         **CertifiedIteration.saved,
         "step": "T",
@@ -42,22 +47,33 @@ class RestartedIteration(CertifiedIteration):
         "watchdog": "watchdog",
     }
 
-    def __init__(
-        self, problem: Problem, x: Array, duals: list[Array], tol: float, model: str = "auto"
-    ) -> None:
-        problem = dispatch.with_compiled_gradients(problem)
+    def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
+        problem, model = dispatch.with_compiled_gradients(plan.problem), model or plan.model
         metric = metric_for(problem, model)
         self.method = "restarted PDHG" + (f" with {metric.name}" if metric.name else "")
-        self.T, self.watchdog = (
-            step_for(problem, metric),
-            Watchdog(problem, tol, is_cheap=model == "exact"),
-        )
-        self._anchored = not (isinstance(metric, Spectral) and problem.blocks[1:] + problem.smooth)
-        # On an image, x is slowest along what the operator damps, so the primal step is favoured.
-        damps = isinstance(metric, Spectral) and not metric.is_flat(0)
-        self._emphasis = 1.0 if self._anchored else 0.25 if damps else 0.5
+        self.T = step_for(problem, metric)
+        self.watchdog = Watchdog(problem, plan.tol, is_cheap=model == "exact")
+        self._anchored = not (metric.is_spectral and problem.penalties)
+        if self._anchored:
+            self._balancing = step_weights.ANCHORED
+        elif metric.damps:
+            self._balancing = step_weights.ON_DAMPED_IMAGES
+        else:
+            self._balancing = step_weights.ON_IMAGES
         self._unshown: Point | None = None
-        super().__init__(problem, x, duals, tol, model)
+        super().__init__(replace(plan, problem=problem), x, duals, model)
+
+    def step_seconds(self) -> float:
+        # An operator of low rank is taken to be a dense matrix behind its functions.
+        problem, metric = self.problem, self.T.metric
+        is_stored = problem.data.map.matrix is not None or metric.is_low_rank
+        return first_order_seconds(problem, is_stored, metric.is_factorized)
+
+    @property
+    def patience(self) -> float:
+        patience, problem = super().patience, self.problem
+        is_cheap = patience < math.inf and dense.is_affordable(problem)
+        return 0 if is_cheap and dense.flatness(problem) < _ILL_POSED else patience
 
     def _show(self, z: Point) -> None:
         self._unshown = None
@@ -91,7 +107,7 @@ class RestartedIteration(CertifiedIteration):
     def move_to(self, x: Array) -> None:
         self.Kx, self.x = [self.problem.data.forward(x)], x
         self.schedule = restarts.Schedule(self._anchored)
-        self._restart_at(self.T.to_inner(self.T.point_at(x, self.duals, self.Kx[0])))
+        self._restart_at(self.T.to_inner(self.T.point_at(x, self.duals, self.residual)))
 
     def recover(self) -> None:
         self.move_to(self.x)
@@ -146,9 +162,7 @@ class RestartedIteration(CertifiedIteration):
         finally:
             self.point = T.to_inner(mapped) if is_point else self.point
         if restart:
-            T.reweight(
-                step_weights.rebalanced(T.weights, *moves, errors, self._anchored, self._emphasis)
-            )
+            T.reweight(self._balancing.rebalanced(T.weights, *moves, errors))
         self.gave_up = self._is_too_slow()
 
     def _certify(self, mapped: Point, subgradient: Array) -> Certificate:
@@ -173,8 +187,8 @@ class RestartedIteration(CertifiedIteration):
         shown = self.watchdog.observe(x, self.duals, violation, self.count - self.started)
         if shown is not None:
             Kx = self.problem.forward(shown)
-            self.best = (self.count, shown, self.duals[0], norm(Kx[0]))
-            self.best_errors = (self._violation(shown, Kx), math.nan, math.nan, False)
+            self.best = Best(self.count, shown, self.v, norm(Kx[0]))
+            self.best_errors = Certificate(self._violation(shown, Kx), math.nan, math.nan)
             self.verdict = self.verdict_on_resume()
 
     def _violation(self, x: Array, Kx: list[Array]) -> float:
@@ -183,16 +197,16 @@ class RestartedIteration(CertifiedIteration):
     def _is_solved_by_default(self) -> bool:
         """Try the start and the point where the regularizers vanish, which noisy data may allow."""
         problem = self.problem
-        default = problem.primal.project(
-            problem.domain if problem.center is None else problem.center
-        )
-        for x in (self.x, default):
-            Kx = [self.Kx[0] if x is self.x else problem.data.forward(x) if norm(x) else -problem.y]
-            Kx += [block.forward(x) for block in problem.blocks[1:]]
+        for x in (self.x, problem.primal.project(problem.default_start)):
+            if x is self.x:
+                residual = self.residual
+            else:
+                residual = problem.data.forward(x) if norm(x) else -problem.y
+            Kx = [residual, *(block.forward(x) for block in problem.split)]
             exact = not self._violation(x, Kx) and not norm(x - problem.primal.project(x))
             if exact and objective(problem, x, Kx) == 0 and is_nonnegative(problem):
-                self.x, self.Kx, self.duals = x + 0, Kx[:1], [0 * each for each in self.duals]
-                self._log(norm(Kx[0]))
+                self.x, self.Kx, self.duals = x + 0, [residual], [0 * each for each in self.duals]
+                self._log(norm(residual))
                 self._judge(Certificate(0.0, 0.0, 0.0, True))
                 return True
         return False
@@ -212,17 +226,30 @@ class RestartedIteration(CertifiedIteration):
 
     def explain(self, status: Status) -> str:
         if self.watchdog.finding and status != Status.STOPPED:
-            return self.watchdog.explain(self.best[1])
+            return self.watchdog.explain(self.best.x)
         return super().explain(status)
 
     def _advice(self) -> str:
         advice = super()._advice()
         if self.count >= 1000 and all(violation > self.tol for _, violation, *_ in self.checks):
             advice = "No x tried met the constraint: delta may be below the noise level. Raise it."
-        elif self.count >= 1000 and self.best[0] < self.count / 2:
-            remedy = ", or use double precision" if self.problem.rounding > 1e-10 else ""
+        elif self.count >= 1000 and self.best.step < self.count / 2:
+            remedy = ", or use double precision" if self.problem.is_single_precision else ""
             advice = "The errors have stopped falling, and the precision may not allow less. "
             advice += f"Raise tol{remedy}."
         if not all(block.map.trusted or block.map.verified for block in self.problem.blocks):
             advice += " An adjoint is approximate or unchecked, which can stall a run too."
         return advice
+
+
+class ExactRestarted(RestartedIteration):
+    """The same with the matrices factorized: the last resort for a small problem."""
+
+    name = "restarted_pdhg_exact"
+
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        return plan.precondition and dense.fits(plan.problem)
+
+    def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        super().__init__(plan, x, duals, "exact")

@@ -1,100 +1,127 @@
-"""The dual step sizes, which are also the terms' weights in the metric: a guess, and its update."""
+"""The dual step sizes, which are also the terms' weights in the metric: a guess, and its update.
+
+The best weight of a block is the distance that its dual has yet to travel, over the distance that
+its argument has. Lists here have an entry for each block of the step, the fidelity's first.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from pdlops._arrays import Array, entries, inner, largest, norm, random_like
+from pdlops._arrays import Array, entries, flattened, inner, largest, norm, random_like
 from pdlops._input import checks
-from pdlops.functionals.base import Functional, relative
-from pdlops.functionals.elementwise import Elementwise, is_plain
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional, Separable, relative
 from pdlops.solvers.convergence.certificate import Certificate
 from pdlops.solvers.convergence.dual_residual import typical
 from pdlops.solvers.preconditioners.metric import Metric
-from pdlops.solvers.preconditioners.spectral import Spectral
 from pdlops.solvers.problem import Block, Problem
 
+# The noise as a share of the first misfit, where the fidelity does not tell it or allows less than
+# the second share, which is as good as an equality.
+_ASSUMED_NOISE, _LEAST_NOISE = 0.03, 1e-4
+# A constraint's dual has no size of its own, and is taken to bear this share of the others' pull.
+_CONSTRAINT_SHARE = 0.1
+# Too low a weight is noticed and raised sooner than too high a one is lowered, so in a spectral
+# metric the regularizers start this much lower.
+_LOW_START = 0.3
+# A subgradient is read off a prox that moves its argument by about this share.
+_PROBING_MOVE = 0.01
+# The most that a weight changes at one restart.
 _MOST_FALL, _MOST_RISE = 0.2, 10.0
-# The stride is a prime, so that it seldom divides the length of a row.
+# Of a dual with this many entries only every so manyth is kept from a restart. The stride is a
+# prime, so that it seldom divides the length of a row.
 _SAMPLED_FROM, _STRIDE = 2**15, 11
-# In a diagonal metric a small share of the step condition saves nothing, so none gets less.
+# With plain steps a small share of the step condition saves nothing, so no block gets less.
 _LEAST_SHARE = 0.03
 
 
 def first_weights(
     problem: Problem, blocks: Sequence[Block], gains: Sequence[float], metric: Metric
 ) -> list[float]:
-    """Guess each dual's size over the distance that its argument must still travel.
-
-    The guess scales with y and with Op, so units do not change the number of steps.
-    """
-    checks.squarable(largest(abs(problem.y)) / gains[0], problem.y, "The solution")
-    fidelity = problem.data.functional
-    start = problem.primal.project(problem.domain if problem.center is None else problem.center)
-    misfit = norm(problem.data.forward(start)) if norm(start) else problem.data_norm
-    misfit = misfit or problem.data_norm or gains[0] * (norm(start) or 1.0)
+    """Guess the weights. They scale with y and with Op, so units do not change the steps."""
+    (fit, *others), (gain, *other_gains) = blocks, gains
+    checks.squarable(largest(abs(problem.y)) / gain, problem.y, "The solution")
+    is_unsplit = metric.is_diagonal and not others
+    misfit = _first_misfit(problem, gain)
     # A good preconditioner brings x to within the noise in a few steps; the rest is what counts.
-    near = 0.03 * misfit
-    if fidelity.indicator:
-        near = (
-            min(max(norm(fidelity.project(-problem.y)), 1e-4 * misfit), misfit)
-            if problem.data_norm
-            else near
-        )
-        near = near if near > 1e-4 * misfit else 0.03 * misfit
-    unsplit = metric.is_diagonal and len(blocks) == 1
-    length = (misfit if unsplit else near) / gains[0]
+    distance = (misfit if is_unsplit else _noise(problem, misfit)) / gain
 
-    noise = random_like(problem.domain, seed=3)
-    probe = noise * (length / norm(noise))
-    images = [random_like(problem.y, seed=4), *(block.map.forward(probe) for block in blocks[1:])]
-    images[0] = images[0] * (length * gains[0] / norm(images[0]))
-    slopes = [_slope(block.functional, z) for block, z in zip(blocks, images, strict=True)]
-    total = sum(slope * gain for slope, gain in zip(slopes[1:], gains[1:], strict=True))
+    # A dual is about as large as its term's subgradients, that far from the solution.
+    probe = _of_length(random_like(problem.domain, seed=3), distance)
+    slopes = [_slope(block.functional, block.map.forward(probe)) for block in others]
+    fit_slope = _slope(fit.functional, _of_length(random_like(problem.y, seed=4), distance * gain))
+
+    # The fidelity's dual must balance the pull of all the other terms on x.
+    pull = sum(slope * each for slope, each in zip(slopes, other_gains, strict=True))
     if metric.is_diagonal:
-        total += _slope(problem.primal, probe)
+        pull += _slope(problem.primal, probe)
     if problem.smooth:
-        total += norm(problem.gradient(probe) - problem.gradient(0 * probe))
-    # With constraints alone the iterates do not depend on the size of the duals.
-    total = total or slopes[0] * gains[0] or length
-    duals = [slope or 0.1 * total / gain for slope, gain in zip(slopes, gains, strict=True)]
-    duals[0] = total / gains[0]
-    if slopes[0]:
-        smooth_fit = fidelity.lipschitz is not None and not unsplit
-        duals[0] = slopes[0] if smooth_fit else min(slopes[0], duals[0])
-    weights = [dual / length / gain for dual, gain in zip(duals, gains, strict=True)]
-    # Too low a weight is noticed and raised sooner than too high a one is lowered.
-    return [
-        weights[0],
-        *(weight * (0.3 if isinstance(metric, Spectral) else 1) for weight in weights[1:]),
-    ]
+        pull += norm(problem.gradient(probe) - problem.gradient(0 * probe))
+    if not pull:  # with constraints alone, the iterates do not depend on the size of the duals
+        pull = fit_slope * gain or distance
+    fit_dual = pull / gain
+    if fit_slope and fit.functional.lipschitz is not None and not is_unsplit:
+        fit_dual = fit_slope
+    elif fit_slope:
+        fit_dual = min(fit_slope, fit_dual)
+
+    caution = _LOW_START if metric.is_spectral else 1.0
+    weights = [fit_dual / (distance * gain)]
+    for slope, each in zip(slopes, other_gains, strict=True):
+        dual = slope or _CONSTRAINT_SHARE * pull / each
+        weights.append(caution * dual / (distance * each))
+    return weights
+
+
+def _first_misfit(problem: Problem, gain: float) -> float:
+    """Return the residual at the default start, or if that is zero another size of the data."""
+    start = problem.primal.project(problem.default_start)
+    if norm(start) and (misfit := norm(problem.data.forward(start))):
+        return misfit
+    return problem.data_norm or gain * (norm(start) or 1.0)
+
+
+def _noise(problem: Problem, misfit: float) -> float:
+    """Return the size of the residual that is expected at the solution."""
+    fidelity = problem.data.functional
+    if fidelity.indicator and problem.data_norm:
+        allowed = norm(fidelity.project(-problem.y))
+        if allowed > _LEAST_NOISE * misfit:
+            return min(allowed, misfit)
+    return _ASSUMED_NOISE * misfit
+
+
+def _of_length(x: Array, length: float) -> Array:
+    return x * (length / norm(x))
 
 
 def _slope(functional: Functional, point: Array) -> float:
     """Return the size of a subgradient near ``point``, from the prox alone; 0 for a constraint."""
     if functional.indicator:
         return 0.0
-    if isinstance(functional, Elementwise) and is_plain(functional):
+    if (form := ask.separable_form(functional)) is not None:
         # A few huge weights hold their entries at zero, and say nothing of the rest.
-        functional = Elementwise(typical(functional._weight), typical(functional._curvature))
+        functional = ask.of_separable(Separable(typical(form.weight), typical(form.curvature)))
     point = functional.project(point)
     size, step = norm(point), 1.0
-    if not size:
-        return 0.0
-    # Find the step that moves the point by about a hundredth, whatever the units.
+    # The step is in unknown units, so it is sought over the whole range of numbers.
     for _ in range(30):
-        moved = norm(point - functional.prox(point, step)) / size
-        if 0.003 < moved < 0.03:
-            step *= 0.01 / moved
-            return norm(point - functional.prox(point, step)) / step
-        step *= 1e-4 if moved > 0.5 else 0.01 / max(moved, 1e-6)
-        if not 1e-30 < step < 1e30:
+        if not (size and 1e-30 < step < 1e30):
             break
+        moved = norm(point - functional.prox(point, step)) / size
+        if moved > 0.5:  # the prox has reached its minimum, and no longer tells by how much
+            step *= 1e-4
+            continue
+        step *= _PROBING_MOVE / max(moved, 1e-6)
+        if _PROBING_MOVE / 3 < moved < 3 * _PROBING_MOVE:
+            return norm(point - functional.prox(point, step)) / step
     return 0.0
 
 
 def sample(v: Array) -> Array:
     """Return enough of a dual to tell later how far it has moved, in a fraction of the memory."""
-    return v if entries(v) < _SAMPLED_FROM else v.reshape(-1)[::_STRIDE] + 0
+    return v if entries(v) < _SAMPLED_FROM else flattened(v)[::_STRIDE] + 0
 
 
 def distance_from_sample(v: Array, earlier: Array, weights: float | Array) -> float:
@@ -104,37 +131,55 @@ def distance_from_sample(v: Array, earlier: Array, weights: float | Array) -> fl
     return math.sqrt(inner(move, weighted) * entries(v) / entries(move))
 
 
-def rebalanced(
-    weights: Sequence[float],
-    dual_moves: Sequence[float],
-    primal_moves: Sequence[float],
-    errors: Certificate,
-    gently: bool,
-    emphasis: float = 1.0,
-) -> list[float]:
-    """Move each weight most of the way to the ratio of the distances just travelled.
+class Balancing(NamedTuple):
+    """How boldly the weights follow the iterates."""
 
-    That ratio minimizes the distance to the solution in the method's own norm. But a dual that is
-    not unique keeps drifting, which alone would drive its weight up and the primal step to nothing.
-    So the weights also follow the ratio of the pairs' gaps, which longer dual steps
-    shrink, to the optimality error, which a longer primal step does. ``emphasis`` scales the
-    regularizers' gaps in that ratio.
-    """
-    power, least, most = (0.5, 0.5, 1.0) if gently else (0.75, 0.3, 1.5)
+    power: float
+    """The share of the way to the ratio of the distances travelled, on a logarithmic scale."""
+    least: float
+    most: float
+    """With `least`, the range of the factor that the errors call for."""
+    emphasis: float = 1.0
+    """A factor on the regularizers' gaps. Below 1 it favours the primal step."""
 
-    def balance(dual_error: float) -> float:
-        known = 0 < errors.optimality < math.inf and math.isfinite(errors.gap)
-        return min(max(math.sqrt(dual_error / errors.optimality), least), most) if known else 1.0
+    def rebalanced(
+        self,
+        weights: Sequence[float],
+        dual_moves: Sequence[float],
+        primal_moves: Sequence[float],
+        errors: Certificate,
+    ) -> list[float]:
+        """Move each weight towards the ratio of the distances just travelled.
 
-    first = min(balance(errors.pair_gaps[0] + errors.infeasibility), 1.0)
-    factors = [first, *[balance(errors.pair_gaps[1] * emphasis)] * (len(weights) - 1)]
-    result = []
-    for weight, dual, primal, factor in zip(
-        weights, dual_moves, primal_moves, factors, strict=True
-    ):
-        change = relative(dual, primal * weight) ** power if dual or primal else 1.0
-        result.append(weight * min(max(change * factor, _MOST_FALL), _MOST_RISE))
-    return result
+        That ratio minimizes the distance to the solution in the method's own norm. But a dual that
+        is not unique keeps drifting, which alone would drive its weight up and the primal step to
+        nothing. So the weights also follow the ratio of the pairs' gaps, which longer dual steps
+        shrink, to the optimality error, which a longer primal step does.
+        """
+        fit_gap, other_gaps = errors.pair_gaps
+        factors = [self._factor(other_gaps * self.emphasis, errors) for _ in weights]
+        factors[0] = min(self._factor(fit_gap + errors.infeasibility, errors), 1.0)
+        result = []
+        for weight, dual, primal, factor in zip(
+            weights, dual_moves, primal_moves, factors, strict=True
+        ):
+            if dual or primal:
+                factor *= relative(dual, primal * weight) ** self.power
+            result.append(weight * min(max(factor, _MOST_FALL), _MOST_RISE))
+        return result
+
+    def _factor(self, dual_error: float, errors: Certificate) -> float:
+        if not (0 < errors.optimality < math.inf and math.isfinite(errors.gap)):
+            return 1.0
+        return min(max(math.sqrt(dual_error / errors.optimality), self.least), self.most)
+
+
+ANCHORED = Balancing(power=0.5, least=0.5, most=1.0)
+"""For Halpern's steps, whose short cycles give noisy distances."""
+ON_IMAGES = Balancing(power=0.75, least=0.3, most=1.5, emphasis=0.5)
+"""For over-relaxed steps in a spectral metric."""
+ON_DAMPED_IMAGES = ON_IMAGES._replace(emphasis=0.25)
+"""The same under a blur or the like, where x is slowest along what the operator damps."""
 
 
 def within_limits(
@@ -146,10 +191,10 @@ def within_limits(
 ) -> list[float]:
     """Keep weights where the arithmetic holds, whatever an infeasible problem makes of them."""
     kept = [
-        min(max(w, start * rounding**0.5), start / rounding)
+        min(max(w, start * math.sqrt(rounding)), start / rounding)
         for w, start in zip(weights, first, strict=True)
     ]
-    if not metric.is_diagonal or metric.name:
+    if not metric.is_plain:
         return kept
     least = _LEAST_SHARE * max(w * gain**2 for w, gain in zip(kept, gains, strict=True))
     return [max(w, least / gain**2) for w, gain in zip(kept, gains, strict=True)]

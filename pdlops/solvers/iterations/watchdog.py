@@ -4,7 +4,7 @@ import math
 from typing import ClassVar
 
 from pdlops._arrays import Array, norm
-from pdlops.functionals.balls import Ball
+from pdlops.functionals import interface as ask
 from pdlops.solvers.convergence.duality import is_nonnegative
 from pdlops.solvers.convergence.infeasibility import examine
 from pdlops.solvers.convergence.least_misfit import Search, search_for
@@ -91,16 +91,17 @@ class Watchdog:
                 "Add a regularizer or a constraint, such as a Box, that keeps x from running off."
             )
         ball, residual = self.problem.data.functional, self.problem.data.forward(x)
-        missed = isinstance(ball, Ball) and ball.misfit(residual) > ball.radius
+        misfit, radius = ask.misfit_of(ball, residual), ask.radius_of(ball)
+        missed = misfit is not None and radius is not None and misfit > radius
         text = "They contradict each other; loosen one. x is the nearest miss found."
-        if missed and isinstance(ball, Ball):
+        if missed:
             text = (
-                f"The smallest misfit found is {ball.misfit(residual):.6g}, at x, against the "
-                f"{ball.radius:.6g} allowed. Raise delta above it, or loosen the constraints."
+                f"The smallest misfit found is {misfit:.6g}, at x, against the {radius:.6g} "
+                "allowed. Raise delta above it, or loosen the constraints."
             )
         if self.finding == "infeasible":
             return text
-        wider = " Double precision may tell." if self.problem.rounding > 1e-10 else ""
+        wider = " Double precision may tell." if self.problem.is_single_precision else ""
         return (
             "No x was found that meets the constraints. The operator is singular to rounding, so "
             f"the precision cannot decide whether a very large x does.{wider} "

@@ -10,7 +10,8 @@ import numpy as np
 from pdlops._arrays import Array
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
-from pdlops.functionals.balls import L2Ball
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.noise.estimate import MIN_SAMPLES, fine_scales, outside_range
 from pdlops.solvers.noise.search import Search
 from pdlops.solvers.noise.trials import Fitter, Point, Stopped, Trial
@@ -66,15 +67,17 @@ def choose_delta(
             "with noise_std. A ball takes its own radius, as in fidelity=pdlops.LinfBall(0.1)."
         )
     if noise_std is None and not isinstance(delta, str):
-        return Choice(problem.with_fidelity(L2Ball(delta)) if delta else problem, "given")
+        return Choice(
+            problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta))) if delta else problem, "given"
+        )
 
     spread, root = None, math.sqrt(problem.samples)
     if noise_std is not None:
         positive = np.ndim(noise_std) > 0 or delta == "tuned"
         spread = checks.numbers(noise_std, "noise_std", positive=positive)
         uniform = isinstance(spread, float)
-        ball = L2Ball(spread * root) if uniform else L2Ball(root, weights=1 / spread)
-        problem = problem.with_fidelity(ball)
+        ball = Ellipsoid(spread * root) if uniform else Ellipsoid(root, 1 / spread)
+        problem = problem.with_fidelity(ask.of_ellipsoid(ball))
         if delta != "tuned":
             return Choice(problem, "noise_std", spread)
 

@@ -45,7 +45,7 @@ def outside_range(fitter: Fitter) -> float | None:
 def _unexplained(fitter: Fitter, y: Array) -> float | None:
     """Return the least-squares residual, or None if it is still falling after 100 steps."""
     problem = fitter.problem
-    bare = replace(problem, blocks=(replace(problem.data, shift=y),))
+    bare = replace(problem.with_data(shift=y), split=())
     search = LeastSquares(bare, problem.domain, tol=100 * problem.rounding, length=1.0)
     for steps in (10, 15, 25, 50):
         before = norm(search.residual)

@@ -1,12 +1,12 @@
 """Problems with some of the measurements left out."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from pdlops._arrays import Array, entries, like, total
-from pdlops.functionals.balls import L2Ball
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.problem import Problem
 
 
@@ -26,14 +26,13 @@ def fold_masks(problem: Problem, fraction: float, folds: int, seed: int) -> list
 
 def without(problem: Problem, held: Array, radius: float | None = None) -> Problem:
     """Return the problem on the other measurements. Its residual still covers all of them."""
-    ball = problem.data.functional
-    if not isinstance(ball, L2Ball):
+    fidelity = problem.data.functional
+    if (ball := ask.ellipsoid_form(fidelity)) is None:
         raise ValueError(
-            f"Holding out measurements needs the equality or Morozov constraint, not {ball!r}. "
+            f"Holding out measurements needs the equality or Morozov constraint, not {fidelity!r}. "
             "Leave fidelity out."
         )
     if radius is None:
         radius = ball.radius * math.sqrt(1 - total(held) / entries(held))
-    reduced = L2Ball(radius)
-    reduced.weights = ball.weights * (1 - held)
-    return replace(problem, blocks=(replace(problem.data, functional=reduced), *problem.blocks[1:]))
+    reduced = ask.of_ellipsoid(Ellipsoid(radius, ball.weights * (1 - held)))
+    return problem.with_data(functional=reduced)

@@ -10,15 +10,15 @@ a probe b of random signs (Ramani, Blu and Unser, "Monte-Carlo SURE", 2008).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from pdlops._arrays import Array, inner, is_complex, largest, like, norm, random_like, total
-from pdlops.functionals.balls import L2Ball
-from pdlops.functionals.elementwise import Elementwise
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Ellipsoid, Separable
 from pdlops.solvers.convergence.duality import value
-from pdlops.solvers.iterations.choice import automatic_iteration
+from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.colour import excess_correlation
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
@@ -85,7 +85,7 @@ class Fit:
 
 def regularizer_value(problem: Problem, x: Array) -> float:
     """Return R(x) + G(x), which takes no product with the forward operator."""
-    terms = problem.blocks[1:] + problem.smooth
+    terms = problem.penalties
     return value(problem.primal, x) + sum(value(t.functional, t.forward(x)) for t in terms)
 
 
@@ -130,9 +130,8 @@ class Fitter:
 
     def ball(self, radius: float) -> Problem:
         """Return the constrained problem."""
-        ball = L2Ball(radius)
-        ball.weights = self.whitening
-        return _with_data(self.problem, functional=ball)
+        ball = ask.of_ellipsoid(Ellipsoid(radius, self.whitening))
+        return self.problem.with_data(functional=ball)
 
     def first(self, radius: float) -> tuple[float, Point]:
         """Return about the weight at which the residual is ``radius``, and a start for it."""
@@ -160,10 +159,11 @@ class Fitter:
         """
         eps = _NUDGE * level / math.sqrt(self.samples)
         tol = max(_TOL * min(1.0, 30 * level / self.data_norm), 10 * self.problem.rounding)
-        plain = _with_data(self.problem, functional=Elementwise(0.0, weight * self.whitening**2))
+        squares = ask.of_separable(Separable(curvature=weight * self.whitening**2))
+        plain = self.problem.with_data(functional=squares)
         runs = [self._begin(plain, start, tol)]
         for index, probe in enumerate(self.probes):
-            nudged = _with_data(plain, shift=plain.y + eps * probe / self.whitening)
+            nudged = plain.with_data(shift=plain.y + eps * probe / self.whitening)
             moved = combined(1.0, start, eps, slopes[index]) if slopes else start
             runs.append(self._begin(nudged, moved, tol))
 
@@ -206,7 +206,7 @@ class Fitter:
 
     def _begin(self, problem: Problem, start: Point, tol: float) -> Any:
         self.pause()
-        return automatic_iteration(problem, start[0], list(start[1]), tol, self._precondition)
+        return plan(problem, tol, self._precondition).begin(start[0], list(start[1]))
 
     def _advanced(self, run: Any, steps: int) -> Any:
         for _ in range(steps):
@@ -217,10 +217,6 @@ class Fitter:
             if run.gave_up:
                 run = run.successor()
         return run
-
-
-def _with_data(problem: Problem, **changes: Any) -> Problem:
-    return replace(problem, blocks=(replace(problem.data, **changes), *problem.blocks[1:]))
 
 
 def combined(a: float, first: Point, b: float, second: Point) -> Point:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pdlops._arrays import Array, is_complex, moved
 from pdlops._arrays.transforms import transformed
-from pdlops.operators.gradient import Gradient
+from pdlops.operators.structure import Stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Basis:
             return (x.reshape(before, -1) @ matrix.T).reshape(self.shape)
         return (matrix @ x.reshape(before, len(matrix), -1)).reshape(self.shape)
 
-    def laplacian(self, gradient: Gradient) -> NDArray:
+    def laplacian(self, gradient: Stencil) -> NDArray:
         """Return a diagonal bound on the gradient's K* K, which in the DCT basis is exact."""
         symbol = np.zeros((1,) * len(self.shape))
         for axis, step in zip(gradient.axes, gradient.spacing, strict=True):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pdlops._arrays import Array
 from pdlops.operators.stacked import Part, joined
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
+from pdlops.solvers.problem import PerTerm
 
 
 class ByParts(Metric):
@@ -17,20 +18,20 @@ class ByParts(Metric):
     is_diagonal = True
 
     def __init__(
-        self, parts: Sequence[Part], metrics: Sequence[Metric], counts: Sequence[int], domain: Array
+        self, parts: Sequence[Part], metrics: Sequence[Metric], counts: PerTerm[int], domain: Array
     ) -> None:
         self.parts, self.metrics, self.counts, self.domain = parts, metrics, counts, domain
         names = sorted({metric.name for metric in metrics} - {""})
         self.name = "a step size for each unknown" + (f" ({'; '.join(names)})" if names else "")
         self.is_bound = all(metric.is_bound for metric in metrics)
-        self.gains = [math.hypot(*each) for each in zip(*(m.gains for m in metrics), strict=True)]
+        self.gains = counts.each(lambda _, *gains: math.hypot(*gains), *(m.gains for m in metrics))
 
-    def inverse(self, weights: Sequence[float]) -> Inverse:
-        counted = [w * count for w, count in zip(weights, self.counts, strict=True)]
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
+        counted = weights.each(lambda weight, count: weight * count, self.counts)
         pairs = [(p, m.inverse(counted)) for p, m in zip(self.parts, self.metrics, strict=True)]
         tau = joined([0 * part.of(self.domain).real + inverse.tau for part, inverse in pairs])
         return Inverse(lambda g: joined([each.apply(p.of(g)) for p, each in pairs], g.dtype), tau)
 
-    def squares(self, x: Array) -> list[float]:
+    def squares(self, x: Array) -> PerTerm[float]:
         table = [m.squares(part.of(x)) for part, m in zip(self.parts, self.metrics, strict=True)]
-        return [count * sum(column) for count, *column in zip(self.counts, *table, strict=True)]
+        return self.counts.each(lambda count, *squares: count * sum(squares), *table)

@@ -1,7 +1,8 @@
 """Looking at the operators, and picking the model that fits them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,23 +17,21 @@ from pdlops._arrays import (
     like,
     random_signs,
 )
-from pdlops.functionals.base import Functional, Shifted
-from pdlops.functionals.elementwise import Elementwise, is_zero
-from pdlops.functionals.separable import SeparableSum
-from pdlops.operators.gradient import Gradient
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Functional
 from pdlops.operators.linear_map import LinearMap, identity_map
-from pdlops.operators.stacked import Part, SumOverParts, masked_map
+from pdlops.operators.stacked import Part, map_on_part, masked_map
 from pdlops.solvers import dense
 from pdlops.solvers.preconditioners import spectral
 from pdlops.solvers.preconditioners.bases import Basis
 from pdlops.solvers.preconditioners.by_parts import ByParts
-from pdlops.solvers.preconditioners.diagonal import Diagonal, equilibrate, squared_norms
+from pdlops.solvers.preconditioners.diagonal import Diagonal, equilibrate, squared_norm
 from pdlops.solvers.preconditioners.exact import Exact
 from pdlops.solvers.preconditioners.low_rank import LowRank, leading_part
 from pdlops.solvers.preconditioners.metric import Metric
 from pdlops.solvers.preconditioners.probes import Probes
 from pdlops.solvers.preconditioners.spectral import Fit, Spectral
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import PerTerm, Problem, remembered
 
 # A basis fits if less than this share of K* K lies off its diagonal.
 _GOOD_FIT, _CLOSE_FIT = 0.5, 0.1
@@ -49,67 +48,67 @@ def metric_for(problem: Problem, kind: str = "auto") -> Metric:
     """
     if kind == "auto" and dense.is_affordable(problem):
         kind = "exact" if _needs_exact(problem) else "plain"
-    key = kind, problem.data.functional.separable
-    if key not in problem.models:
-        problem.models[key] = Exact(problem) if kind == "exact" else _modelled(problem, kind)
-    return problem.models[key]
+    if kind == "exact":
+        return _exact(problem)
+    return _modelled(problem, kind, problem.data.functional.separable)
+
+
+@remembered
+def _exact(problem: Problem) -> Metric:
+    return Exact(problem)
 
 
 def _needs_exact(problem: Problem) -> bool:
     """Tell whether a small problem is more than a well-conditioned matrix under one prox."""
-    fidelity = problem.data.functional
-    weighted = not isinstance(getattr(fidelity, "weights", 1.0), float)
-    if weighted or problem.parts or len(problem.blocks + problem.smooth) > 1:
+    ball = ask.ellipsoid_form(problem.data.functional)
+    if problem.parts or problem.penalties or (ball is not None and not ball.is_round):
         return True
     return dense.flatness(problem) < _WELL_CONDITIONED
 
 
 def regularizer_inverse(problem: Problem) -> Callable[[Array], Array]:
-    """Return a model's inverse of the regularizers' Hessian, without a look at the fidelity."""
-    primal = problem.primal.base if isinstance(problem.primal, Shifted) else problem.primal
-    terms = problem.blocks[1:] + problem.smooth
-    if not terms:
-        assert isinstance(primal, Elementwise)
-        return Diagonal([primal._curvature], is_bound=True).inverse([1.0]).apply
-    weights = [each.lipschitz or 0.0 for each in (*(term.functional for term in terms), primal)]
-    return metric_for(problem, "regularizers").inverse([0.0, *weights]).apply
+    """Return a model's inverse of quadratic regularizers' Hessian, without the fidelity's."""
+    if not problem.penalties:
+        curvature: Array = ask.curvature_of(ask.uncentered(problem.primal)[0])
+        return lambda slope: slope / curvature
+    weights = problem.terms.each(lambda term: term.functional.lipschitz or 0.0)
+    return metric_for(problem, "regularizers").inverse(replace(weights, data=0.0)).apply
 
 
-def _modelled(problem: Problem, kind: str) -> Metric:
-    maps = [term.map for term in problem.blocks + problem.smooth]
-    if not isinstance(problem.primal, SeparableSum):
-        whole = _Survey([*maps, identity_map(problem.domain)], problem.primal)
+@remembered
+def _modelled(problem: Problem, kind: str, takes_row_steps: bool) -> Metric:
+    if not problem.parts:
+        whole = _Survey(problem.terms.each(lambda term: term.map), problem.primal)
         if kind == "regularizers":
-            return whole.around(whole.probes(maps[0]).gain ** 2, is_bound=False)
-        return whole.plain() if kind == "plain" else whole.best(problem.data.functional.separable)
-    metrics, counts = [], np.zeros(len(maps) + 1, int)
-    for part, functional in problem.primal.terms:
-        own = [_restricted(linear, part, problem) for linear in maps]
-        survey = _Survey([*own, identity_map(part.of(problem.domain))], functional)
-        metrics.append(
-            survey.best(False) if kind == "auto" and is_zero(functional) else survey.plain()
-        )
-        counts += [each is not None for each in survey.maps]
-    return ByParts(problem.parts, metrics, [*counts[:-1].tolist(), 1], problem.domain)
+            return whole.around(whole.probes(problem.data.map).gain ** 2, is_bound=False)
+        return whole.plain() if kind == "plain" else whole.best(takes_row_steps)
+    metrics, surveys = [], []
+    for part, functional in ask.parts_of(problem.primal):
+        surveys.append(survey := _Survey(_on_part(problem, part), functional))
+        is_free = kind == "auto" and ask.is_zero(functional)
+        metrics.append(survey.best(False) if is_free else survey.plain())
+    readers = [survey.maps.each(lambda linear: int(linear is not None)) for survey in surveys]
+    counts = replace(problem.terms.each(lambda _, *reads: sum(reads), *readers), primal=1)
+    return ByParts(problem.parts, metrics, counts, problem.domain)
 
 
-def _restricted(linear: LinearMap, part: Part, problem: Problem) -> LinearMap | None:
-    """Return a map on one unknown alone, or None if it does not read that unknown."""
-    assert isinstance(linear.operator, SumOverParts)
-    own = next((each for which, each in linear.operator.pieces if which is part), None)
-    if own is None or linear is not problem.data.map or problem.valid is None:
-        return own
-    return masked_map(own, problem.valid.reshape(own.range.shape))
+def _on_part(problem: Problem, part: Part) -> PerTerm[LinearMap | None]:
+    """Return each term's map on one unknown alone, or None if it does not read that unknown."""
+    data, *penalties = (map_on_part(term.map, part) for term in problem.terms.mapped)
+    if data is not None and problem.valid is not None:
+        data = masked_map(data, problem.valid.reshape(data.range.shape))
+    return problem.terms.filled([data, *penalties, identity_map(part.of(problem.domain))])
 
 
 class _Survey:
-    """The terms' operators on one unknown: the fidelity's first and the identity last."""
+    """The terms' operators on one unknown."""
 
-    def __init__(self, maps: Sequence[LinearMap | None], primal: Functional) -> None:
-        self.maps, self.primal, self.data = maps, primal, maps[0]
-        self.others = [each for each in maps[1:-1] if each is not None]
-        assert maps[-1] is not None
-        self.domain = maps[-1].domain
+    def __init__(self, maps: PerTerm[LinearMap | None], primal: Functional) -> None:
+        self.maps, self.primal, self.data = maps, primal, maps.data
+        self.others = [each for each in maps.penalties if each is not None]
+        self.stencils = [each.stencil for each in self.others if each.stencil is not None]
+        assert maps.primal is not None
+        self.domain = maps.primal.domain
         self._probes: dict[LinearMap, Probes] = {}
 
     def probes(self, linear: LinearMap) -> Probes:
@@ -118,7 +117,7 @@ class _Survey:
         return self._probes[linear]
 
     def plain(self) -> Diagonal:
-        return Diagonal(squared_norms(self.maps), is_bound=True)
+        return Diagonal(self.maps.each(squared_norm), is_bound=True)
 
     def best(self, takes_row_steps: bool) -> Metric:
         if self.data is None:
@@ -140,15 +139,14 @@ class _Survey:
             return self._from_fit(found)
         if uneven:
             return self._equilibrated(probes.uneven_rows and takes_row_steps, probes.uneven_columns)
-        return self.around(squared_norms([self.data])[0], is_bound=True)
+        return self.around(squared_norm(self.data), is_bound=True)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """That of the unknown as an image: its own, or the one that a regularizer reads it in."""
+        if self.stencils:
+            return self.stencils[0].dims
         operators = [each.operator for each in self.others]
-        shapes = [as_shape(each.dims) for each in operators if isinstance(each, Gradient)]
-        if shapes:
-            return shapes[0]
         shapes = [as_shape(each.dims) for each in operators if hasattr(each, "dims")]
         return max([self.domain.shape, *shapes], key=len)
 
@@ -156,8 +154,7 @@ class _Survey:
         """Return the basis in which a K* K is nearest to diagonal, if it is near in any."""
         if is_distributed(self.domain):
             return None
-        gradients = [each.operator for each in self.others if isinstance(each.operator, Gradient)]
-        differentiated = {axis for gradient in gradients for axis in gradient.axes}
+        differentiated = {axis for stencil in self.stencils for axis in stencil.axes}
         probes = self.probes(linear)
         best = spectral.fit(Basis("identity", self.shape), probes, linear.rounding)
         for basis in spectral.candidates(self.shape, probes, differentiated, linear.operator):
@@ -183,45 +180,49 @@ class _Survey:
                 like(symbol.reshape(self.domain.shape), self.domain, real=True), is_bound=True
             )
         self.probes(self.data).release()
-        others = [self._symbol(each, basis) for each in self.maps[1:]]
+        symbols, are_bounds = self._symbols(symbol, basis)
         if not found.is_exact:
             # The other terms' weights are not known yet; these are typical.
-            floor = sum(1e-2 * symbol.max() * s / largest(s) for s, _ in others[:-1] if largest(s))
-            symbol = spectral.refined(found, self.data, floor)
-        is_bound = found.is_exact and all(exact for _, exact in others)
-        return Spectral(basis, [symbol, *(s for s, _ in others)], self.domain, is_bound=is_bound)
+            shapes = [each / largest(each) for each in symbols.penalties if largest(each)]
+            floor = 1e-2 * symbol.max() * sum(shapes)
+            symbols = replace(symbols, data=spectral.refined(found, self.data, floor))
+        return Spectral(basis, symbols, self.domain, is_bound=found.is_exact and are_bounds)
+
+    def _symbols(self, data: Array, basis: Basis) -> tuple[PerTerm[Array], bool]:
+        """Return the fidelity's model with the others' in a basis, and whether those are bounds."""
+        _, *others = self.maps
+        symbols, are_bounds = zip(*(self._symbol(each, basis) for each in others), strict=True)
+        return self.maps.filled([data, *symbols]), all(are_bounds)
+
+    def _norms(self, data: Array) -> PerTerm[Array]:
+        """Return the fidelity's model with a number for each of the others."""
+        return replace(replace(self.maps, data=None).each(squared_norm), data=data)
 
     def _symbol(self, linear: LinearMap | None, basis: Basis) -> tuple[Array, bool]:
         """Return the model of another term in a basis, and whether it is a bound."""
         if linear is None:
             return 0.0, True
-        if isinstance(linear.operator, Gradient) and as_shape(linear.operator.dims) == basis.shape:
-            return basis.laplacian(linear.operator), True
-        if linear.operator is not None:
+        if linear.stencil is not None and linear.stencil.dims == basis.shape:
+            return basis.laplacian(linear.stencil), True
+        if not linear.is_identity:
             found = spectral.fit(basis, self.probes(linear), linear.rounding)
             if found.misfit < _GOOD_FIT and found.symbol.any():
                 return found.symbol, found.is_exact
-        return squared_norms([linear])[0], True
+        return squared_norm(linear), True
 
     def around(self, data: float, *, is_bound: bool) -> Diagonal | Spectral:
         """Return the metric that suits the other terms, with a number for the fidelity's model."""
-        if not is_distributed(self.domain):
-            basis = Basis("DCT", self.shape)
-            symbols, exact = zip(
-                *(self._symbol(each, basis) for each in self.maps[1:]), strict=True
-            )
-            if any(np.max(each) > 10 * np.min(each) for each in symbols):
-                return Spectral(
-                    basis, [data, *symbols], self.domain, is_bound=is_bound and all(exact)
-                )
-            return Diagonal([data, *map(largest, symbols)], is_bound=is_bound and all(exact))
-        return Diagonal([data, *squared_norms(self.maps[1:])], is_bound=is_bound)
+        if is_distributed(self.domain):
+            return Diagonal(self._norms(data), is_bound=is_bound)
+        basis = Basis("DCT", self.shape)
+        symbols, are_bounds = self._symbols(data, basis)
+        if any(np.max(each) > 10 * np.min(each) for each in symbols):
+            return Spectral(basis, symbols, self.domain, is_bound=is_bound and are_bounds)
+        return Diagonal(symbols.each(largest), is_bound=is_bound and are_bounds)
 
     def _diagonal(self, data: Array, *, is_bound: bool) -> Diagonal:
         data = data + 1e-12 * largest(data)
-        metric = Diagonal(
-            [data, *squared_norms(self.maps[1:])], "a diagonal preconditioner", is_bound=is_bound
-        )
+        metric = Diagonal(self._norms(data), "a diagonal preconditioner", is_bound=is_bound)
         metric.is_diagonal = self.primal.separable
         return metric
 

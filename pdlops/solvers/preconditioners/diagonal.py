@@ -1,12 +1,12 @@
 """Diagonal models: one step for all unknowns, or one for each."""
 
 import math
-from collections.abc import Sequence
 
 from pdlops._arrays import Array, entries, inner, largest, namespace, random_signs, total
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.norm import norm_bound
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
+from pdlops.solvers.problem import PerTerm
 
 _ROUNDS, _PROBES = 3, 5
 
@@ -17,23 +17,23 @@ class Diagonal(Metric):
     is_diagonal = True
 
     def __init__(
-        self, diagonals: Sequence[float | Array], name: str = "", *, is_bound: bool
+        self, diagonals: PerTerm[float | Array], name: str = "", *, is_bound: bool
     ) -> None:
-        self.diagonals, self.name, self.is_bound = list(diagonals), name, is_bound
-        self.gains = [math.sqrt(largest(each)) for each in diagonals]
+        self.diagonals, self.name, self.is_bound = diagonals, name, is_bound
+        self.gains = diagonals.each(lambda each: math.sqrt(largest(each)))
 
-    def inverse(self, weights: Sequence[float]) -> Inverse:
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
         tau = 1 / sum(w * each for w, each in zip(weights, self.diagonals, strict=True))
         return Inverse(lambda g: tau * g, tau)
 
-    def squares(self, x: Array) -> list[float]:
+    def squares(self, x: Array) -> PerTerm[float]:
         size = inner(x, x)
-        return [d * size if isinstance(d, float) else inner(x, d * x) for d in self.diagonals]
+        return self.diagonals.each(lambda d: d * size if isinstance(d, float) else inner(x, d * x))
 
 
-def squared_norms(maps: Sequence[LinearMap | None]) -> list[float]:
-    """Return a bound on each squared norm; 1 stands in for a zero operator's."""
-    return [0.0 if each is None else (norm_bound(each) or 1.0) ** 2 for each in maps]
+def squared_norm(linear: LinearMap | None) -> float:
+    """Return a bound on it; 1 stands in for a zero operator's, and 0 for no operator's."""
+    return 0.0 if linear is None else (norm_bound(linear) or 1.0) ** 2
 
 
 def equilibrate(linear: LinearMap, *, rows: bool, columns: bool) -> tuple[Array, Array]:

@@ -1,13 +1,12 @@
 """The matrices themselves, for small problems. With them the iteration is ADMM."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from pdlops._arrays import Array
+from pdlops._arrays import Array, norm
+from pdlops._arrays.real import flat, unflat
 from pdlops.solvers import dense
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import PerTerm, Problem
 
 
 class Exact(Metric):
@@ -19,12 +18,12 @@ class Exact(Metric):
     def __init__(self, problem: Problem) -> None:
         self.domain, self.matrices = problem.domain, dense.matrices(problem)
         self._unseen, self._rounding = dense.unseen_directions(problem), problem.rounding
-        self._grams = [each.T @ each for each in self.matrices]
-        self.gains = [
-            float(np.sqrt((each * each).sum() / (each.trace() or 1))) or 1.0 for each in self._grams
-        ]
+        self._grams = self.matrices.each(lambda matrix: matrix.T @ matrix)
+        self.gains = self._grams.each(
+            lambda gram: float(np.sqrt((gram * gram).sum() / (gram.trace() or 1))) or 1.0
+        )
 
-    def inverse(self, weights: Sequence[float]) -> Inverse:
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
         stack = [w**0.5 * each for w, each in zip(weights, self.matrices, strict=True) if w]
         gram = np.sum(
             [w * dense.full(each) for w, each in zip(weights, self._grams, strict=True)], axis=0
@@ -35,11 +34,11 @@ class Exact(Metric):
         solver, domain, unseen = dense.NormalSolver(stack, gram), self.domain, self._unseen
 
         def apply(g: Array) -> Array:
-            x = solver(dense.flat(g))
-            return dense.unflat(x - unseen @ (x @ unseen) if unseen.size else x, domain)
+            x = solver(flat(g))
+            return unflat(x - unseen @ (x @ unseen) if unseen.size else x, domain)
 
         return Inverse(apply)
 
-    def squares(self, x: Array) -> list[float]:
-        values = dense.flat(x)
-        return [float((image := each @ values) @ image) for each in self.matrices]
+    def squares(self, x: Array) -> PerTerm[float]:
+        values = flat(x)
+        return self.matrices.each(lambda matrix: norm(matrix @ values) ** 2)

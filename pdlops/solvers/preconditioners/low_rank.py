@@ -1,7 +1,7 @@
 """A model of low rank, for smoothing kernels whose singular values fall fast."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pdlops.solvers.preconditioners.diagonal import Diagonal
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
 from pdlops.solvers.preconditioners.span import Span
 from pdlops.solvers.preconditioners.spectral import Spectral
+from pdlops.solvers.problem import PerTerm
 
 _MOST_VECTORS, _MOST_ENTRIES = 96, 5e7
 
@@ -44,11 +45,11 @@ def leading_part(linear: LinearMap, depth: float) -> tuple[list[Array], float]:
 class LowRank(Metric):
     """Adds sum w w* to the fidelity's model in another metric; inverted by Woodbury's identity."""
 
-    is_factorized = True
+    is_factorized = is_low_rank = True
 
     def __init__(self, base: Diagonal | Spectral, vectors: list[Array]) -> None:
         self.base, self.name = base, f"a preconditioner of rank {len(vectors)}"
-        self.gains = [math.hypot(base.gains[0], max(map(norm, vectors))), *base.gains[1:]]
+        self.gains = replace(base.gains, data=math.hypot(base.gains.data, max(map(norm, vectors))))
         self._span = Span(0 * self._forward(vectors[0]))
         for vector in vectors:
             self._span.append(self._forward(vector))
@@ -56,7 +57,7 @@ class LowRank(Metric):
     def _forward(self, x: Array) -> Array:
         return self.base.basis.forward(x) if isinstance(self.base, Spectral) else x
 
-    def inverse(self, weights: Sequence[float]) -> Inverse:
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
         base, span, forward = self.base, self._span, self._forward
         if isinstance(base, Spectral):
             shape, scale = base.reciprocal(weights)
@@ -64,7 +65,7 @@ class LowRank(Metric):
         else:
             factors = base.inverse(weights).tau
         values, vectors = np.linalg.eigh(span.gram(factors))
-        shrinkage = 1 / (1 / weights[0] + np.maximum(values, 0))
+        shrinkage = 1 / (1 / weights.data + np.maximum(values, 0))
 
         def apply(g: Array) -> Array:
             rough = factors * forward(g)
@@ -75,6 +76,6 @@ class LowRank(Metric):
 
         return Inverse(apply)
 
-    def squares(self, x: Array) -> list[float]:
-        first, *others = self.base.squares(x)
-        return [first + norm(self._span.products(self._forward(x))) ** 2, *others]
+    def squares(self, x: Array) -> PerTerm[float]:
+        squares, leading = self.base.squares(x), norm(self._span.products(self._forward(x)))
+        return replace(squares, data=squares.data + leading**2)

@@ -1,10 +1,11 @@
 """What the iteration needs from a preconditioner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pdlops._arrays import Array
+from pdlops.solvers.problem import PerTerm
 
 
 class Inverse(NamedTuple):
@@ -18,14 +19,11 @@ class Inverse(NamedTuple):
 
 
 class Metric(ABC):
-    """M = sum of w_i D_i, where D_i models K_i* K_i from above, or nearly so.
-
-    The terms are the blocks, then the smooth terms, then the identity for the primal term.
-    """
+    """M = sum of w_i D_i, where D_i models K_i* K_i from above, or nearly so."""
 
     name: str
     """What `Result.method` calls it; empty for a multiple of the identity."""
-    gains: list[float]
+    gains: PerTerm[float]
     """For each term, roughly the largest factor by which its operator stretches."""
     is_bound = False
     """Whether every D_i is known to be at least K_i* K_i. If not, the iteration checks."""
@@ -33,13 +31,24 @@ class Metric(ABC):
     """Whether the primal term can keep its prox. If not, it gets a dual variable."""
     is_factorized = False
     """Whether new weights cost many steps' time."""
+    is_spectral = False
+    """Whether it is diagonal in the basis of a fast transform."""
+    is_low_rank = False
+    """Whether the operator is modelled by a few singular vectors."""
+    damps = False
+    """Whether the operator's spectral model is other than a multiple of the identity."""
     row_steps: float | Array = 1.0
-    """The fidelity's dual steps over its weight; D_0 then models K* (row_steps K)."""
+    """The fidelity's dual steps over its weight; its D then models K* (row_steps K)."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether M is a multiple of the identity."""
+        return self.is_diagonal and not self.name
 
     @abstractmethod
-    def inverse(self, weights: Sequence[float]) -> Inverse:
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
         """Return the inverse of M."""
 
     @abstractmethod
-    def squares(self, x: Array) -> list[float]:
+    def squares(self, x: Array) -> PerTerm[float]:
         """Return <x, D_i x> for each term."""

@@ -1,7 +1,7 @@
 """Models that are diagonal in the DCT or FFT basis, or in a small matrix's eigenvectors."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
 from pdlops._arrays import Array, inner, largest, moved, random_signs, to_host
-from pdlops.operators.endmember import Endmember
 from pdlops.operators.linear_map import LinearMap
+from pdlops.operators.structure import mixing_of
 from pdlops.solvers.preconditioners.bases import Basis
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
 from pdlops.solvers.preconditioners.probes import Probes
+from pdlops.solvers.problem import PerTerm
 
 _SHORT_AXIS, _LONG_AXIS = 16, 1024
 
@@ -21,35 +22,35 @@ _SHORT_AXIS, _LONG_AXIS = 16, 1024
 class Spectral(Metric):
     """Each D_i is a number or an array of eigenvalues, its symbol, in one basis for all."""
 
+    is_spectral = True
+
     def __init__(
-        self, basis: Basis, symbols: Sequence[Array], domain: Array, *, is_bound: bool
+        self, basis: Basis, symbols: PerTerm[Array], domain: Array, *, is_bound: bool
     ) -> None:
         self.basis, self.domain, self.is_bound = basis.on(domain), domain, is_bound
         self.name = f"a spectral preconditioner in {basis.name}"
-        self.gains = [math.sqrt(largest(each)) for each in symbols]
+        self.gains = symbols.each(lambda each: math.sqrt(largest(each)))
+        self.damps = not isinstance(symbols.data, float)
         # Rounding errors along a direction that no term sees must not be divided by zero.
         least = float(np.finfo(domain.dtype).eps) ** 0.75
-        self._shapes = [
-            1.0
-            if isinstance(each, float)
-            else moved(np.maximum(each / (gain or 1) ** 2, least).astype(np.float32), domain)
-            for each, gain in zip(symbols, self.gains, strict=True)
-        ]
+
+        def shape(symbol: Array, gain: float) -> Array:
+            if isinstance(symbol, float):
+                return 1.0
+            return moved(np.maximum(symbol / (gain or 1) ** 2, least).astype(np.float32), domain)
+
+        self.shapes = symbols.each(shape, self.gains)
         """Each symbol over its largest value. Single precision is plenty, and halves the memory."""
 
-    def is_flat(self, term: int) -> bool:
-        """Tell whether a term's model is a multiple of the identity."""
-        return isinstance(self._shapes[term], float)
-
-    def reciprocal(self, weights: Sequence[float]) -> tuple[Array, float]:
+    def reciprocal(self, weights: PerTerm[float]) -> tuple[Array, float]:
         """Return the eigenvalues of the inverse, as an array times a number."""
         shares = [w * gain**2 for w, gain in zip(weights, self.gains, strict=True)]
         top = max(shares)
         return 1 / sum(
-            s / top * each for s, each in zip(shares, self._shapes, strict=True) if s
+            s / top * each for s, each in zip(shares, self.shapes, strict=True) if s
         ), 1 / top
 
-    def inverse(self, weights: Sequence[float]) -> Inverse:
+    def inverse(self, weights: PerTerm[float]) -> Inverse:
         basis, domain, (factors, scale) = self.basis, self.domain, self.reciprocal(weights)
 
         def in_basis(coefficients: Array) -> Array:
@@ -59,12 +60,9 @@ class Spectral(Metric):
 
         return Inverse(lambda g: basis.back(in_basis(basis.forward(g)), domain), in_basis=in_basis)
 
-    def squares(self, x: Array) -> list[float]:
+    def squares(self, x: Array) -> PerTerm[float]:
         c = self.basis.forward(x)
-        return [
-            gain**2 * inner(c, each * c)
-            for gain, each in zip(self.gains, self._shapes, strict=True)
-        ]
+        return self.gains.each(lambda gain, shape: gain**2 * inner(c, shape * c), self.shapes)
 
 
 class Fit(NamedTuple):
@@ -130,7 +128,8 @@ def candidates(
     shape: tuple[int, ...], probes: Probes, differentiated: set[int], operator: object
 ) -> Iterator[Basis]:
     """Yield the bases worth a try, the cheapest first."""
-    matrix = operator.E if isinstance(operator, Endmember) else getattr(operator, "A", None)
+    if (matrix := mixing_of(operator)) is None:
+        matrix = getattr(operator, "A", None)
     if (
         isinstance(matrix, np.ndarray)
         and len(shape) > 1

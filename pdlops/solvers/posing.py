@@ -1,0 +1,150 @@
+"""Checking what the user gave, and making a `Problem` of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdlops._arrays import Array, is_from, largest, like, namespace
+from pdlops._input import checks
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Ellipsoid, Functional, Separable
+from pdlops.operators.adjoint import check_adjoint
+from pdlops.operators.columns import map_for
+from pdlops.operators.linear_map import LinearMap
+from pdlops.operators.maps import as_data, data_map
+from pdlops.operators.stacked import joined, lay_out, masked_map, summed_map
+from pdlops.solvers.options import Options
+from pdlops.solvers.problem import Block, Problem, by_name
+from pdlops.solvers.samples import on_samples, valid_samples, without_gaps
+from pdlops.solvers.terms import Terms, bound, split
+
+
+def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = True) -> Problem:
+    """Check the input and split it up. Without a fidelity it has the equality constraint.
+
+    Of the options it reads ``smooth``, ``fidelity``, ``valid`` and ``check_adjoint``. ``merge`` is
+    as in `split`.
+    """
+    operators, dot_test = _operators(Op), options.check_adjoint
+    regs = _functionals(reg, operators, "reg")
+    smooths = _functionals(options.smooth, operators, "smooth")
+    real = {key: regs[key].real_only or smooths[key].real_only for key in operators}
+    if is_from(Op, "pylops_mpi"):
+        maps = {None: data_map(Op, y, real_unknown=real[None])}
+        y, *masks = without_gaps(maps[None].range.layout.own(y, "y", "the operator's output"))
+    else:
+        y, *masks = without_gaps(y)
+        y = as_data(Op, y)
+        maps = _data_maps(operators, y, real)
+    if dot_test:
+        for key, linear in maps.items():
+            check_adjoint(linear, "Op" if key is None else f"Op[{key!r}]")
+
+    data = _common_range(maps)
+    fidelity = ask.of_ellipsoid(Ellipsoid(0.0))
+    if options.fidelity is not None:
+        fidelity = ask.as_fidelity(options.fidelity, data)
+    valid = valid_samples(y, data, fidelity, options.valid, *masks)
+    y = y.reshape(data.shape)
+    y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
+    checks.squarable(largest(abs(y)), y, "y")
+    terms = {
+        key: split(regs[key], smooths[key], maps[key], y, dot_test=dot_test, merge=merge)
+        for key in operators
+    }
+
+    problem = _assembled(bound(fidelity, y, "fidelity"), y, maps, terms)
+    fidelity, forward = problem.data.functional, problem.data.map
+    fidelity = ask.verified(fidelity, "fidelity", forward, forward, y, strict=dot_test)
+    if valid is not None:
+        forward = masked_map(forward, valid)
+    return replace(problem, data=Block(on_samples(fidelity, y, valid), forward, y), valid=valid)
+
+
+def _operators(Op: Any) -> dict[Any, Any]:
+    """Return the operator of each unknown; a sole unknown has the key None."""
+    if not isinstance(Op, Mapping) or hasattr(Op, "shape"):  # SciPy's dok_array is a dict
+        return {None: Op}
+    if not Op or not all(isinstance(key, str) for key in Op):
+        raise ValueError(f'Op has the keys {list(Op)}; name each unknown, as in {{"signal": K}}.')
+    if any(is_from(each, "pylops_mpi") for each in Op.values()):
+        raise TypeError("Several unknowns do not work with pylops-mpi's operators; stack them.")
+    return dict(Op)
+
+
+def _functionals(given: Any, operators: dict[Any, Any], role: str) -> dict[Any, Functional]:
+    if isinstance(given, Mapping):
+        each = by_name(given, operators, role)
+    elif given is None or None in operators:
+        each = dict.fromkeys(operators, given)
+    else:
+        raise TypeError(
+            f"Op names several unknowns, so {role} must say which of them a term is for, as in "
+            f"{{{next(iter(operators))!r}: {given!r}}}."
+        )
+    return {
+        key: ask.nothing()
+        if f is None
+        else ask.adapted(f, role if key is None else f"{role}[{key!r}]")
+        for key, f in each.items()
+    }
+
+
+def _data_maps(operators: dict[Any, Any], y: Array, real: dict[Any, bool]) -> dict[Any, LinearMap]:
+    """Tie each operator to y, all in the highest precision that one of them needs."""
+
+    def tied(key: str | None, y: Array) -> LinearMap:
+        try:
+            linear = map_for(operators[key], y, real_unknown=real[key])
+            if linear.matrix is not None:  # its products are trusted, and never probed
+                checks.finite(linear.matrix, "Op")
+            return linear
+        except (TypeError, ValueError) as error:
+            if key is not None:
+                error.add_note(f"This is about Op[{key!r}].")
+            raise
+
+    maps = {key: tied(key, y) for key in operators}
+    if len({np.finfo(each.domain.dtype).bits for each in maps.values()}) > 1:
+        maps = {key: tied(key, y.astype(np.result_type(y.dtype, float))) for key in operators}
+    return maps
+
+
+def _common_range(maps: dict[Any, LinearMap]) -> Array:
+    """Return zeros like the sum of the maps' results."""
+    first, *others = sorted((each.range for each in maps.values()), key=lambda each: -each.ndim)
+    for other in others:
+        first = first + checks.shaped(other, first.shape, "The result of one Op", "another's")
+    return first
+
+
+def _assembled(
+    fidelity: Functional, y: Array, maps: dict[Any, LinearMap], terms: dict[Any, Terms]
+) -> Problem:
+    """Put the unknowns, and the fields that terms bring with them, into one array if need be."""
+    sole = terms.get(None)
+    if sole is not None and not sole.over_fields:
+        data = Block(fidelity, maps[None], y)
+        return Problem(sole.primal, data, tuple(sole.split), tuple(sole.smooth), center=sole.center)
+
+    fields = [term.D.range for own in terms.values() for term in own.over_fields]
+    parts, domain = lay_out({key: linear.domain for key, linear in maps.items()}, fields)
+    shown, hidden = parts[: len(maps)], parts[len(maps) :]
+    data = Block(fidelity, summed_map([(part, maps[part.name]) for part in shown], domain), y)
+    blocks, smooth, unused = [], [], iter(hidden)
+    for part, own in zip(shown, terms.values(), strict=True):
+        blocks += [block.lifted(part, domain) for block in own.split]
+        smooth += [block.lifted(part, domain) for block in own.smooth]
+        for term in own.over_fields:
+            blocks += term.blocks(part, next(unused), domain)
+    primals = [(part, terms[part.name].primal) for part in shown]
+    primals += [(part, ask.of_separable(Separable())) for part in hidden]
+    center = None
+    if any(own.center is not None for own in terms.values()):
+        starts = [
+            maps[key].domain if own.center is None else own.center for key, own in terms.items()
+        ]
+        center = joined([*starts, *fields])
+    return Problem(ask.of_parts(primals), data, tuple(blocks), tuple(smooth), parts, center=center)
