@@ -81,9 +81,9 @@ def test_the_inverse_undoes_the_models_sum(name):
     Op = OPERATORS[name][0]
     metric = metric_for(build_problem(Op, data_for(Op)[0], pdlops.TV(DIMS), Options()))
     g = gaussian(np.random.default_rng(2), DIMS, np.dtype(Op.dtype).kind == "c")
-    weights = [3 / metric.gains[0] ** 2, 0.5, 0.1]
+    weights = metric.gains.filled([3 / metric.gains.data**2, 0.5, 0.1])
     x = metric.inverse(weights).apply(g)
-    assert np.dot(weights, metric.squares(x)) == pytest.approx(np.vdot(x, g).real, rel=1e-5)
+    assert np.dot([*weights], [*metric.squares(x)]) == pytest.approx(np.vdot(x, g).real, rel=1e-5)
 
 
 def test_an_exact_model_is_the_matrix():
