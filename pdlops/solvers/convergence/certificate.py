@@ -269,7 +269,8 @@ def _relative_gaps(pairs: PerTerm[Pair], height: float) -> tuple[PerTerm[float],
 def _bound(problem: Problem, pairs: PerTerm[Pair], slope: Array, full: bool) -> float:
     """Return the proven gap where it stands a chance, else infinity."""
     primal = problem.primal
-    if not problem.split or primal.strong_convexity or (full and not primal.indicator):
+    absorbs = primal.strong_convexity or (full and not primal.indicator)
+    if not problem.split or absorbs or not norm(slope):
         return proven_gap(pairs, pairs.primal.v - slope)
     return math.inf
 

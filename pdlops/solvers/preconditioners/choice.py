@@ -28,7 +28,7 @@ from pdlops.solvers.preconditioners.by_parts import ByParts
 from pdlops.solvers.preconditioners.diagonal import Diagonal, equilibrate, squared_norm
 from pdlops.solvers.preconditioners.exact import Exact
 from pdlops.solvers.preconditioners.low_rank import LowRank, leading_part
-from pdlops.solvers.preconditioners.metric import Metric
+from pdlops.solvers.preconditioners.metric import Gram, Metric
 from pdlops.solvers.preconditioners.probes import Probes
 from pdlops.solvers.preconditioners.spectral import Fit, Spectral
 from pdlops.solvers.problem import PerTerm, Problem, remembered
@@ -175,10 +175,13 @@ class _Survey:
         seen = symbol[symbol > 1e3 * self.data.rounding * symbol.max()]
         if basis.kind == "identity" and basis.axis is None:
             if seen.max() < 10 * seen.min():  # a mask, or nearly the identity
-                return self.around(float(seen.max()), is_bound=True)
-            return self._diagonal(
-                like(symbol.reshape(self.domain.shape), self.domain, real=True), is_bound=True
-            )
+                metric = self.around(float(seen.max()), is_bound=True)
+            else:
+                diagonal = like(symbol.reshape(self.domain.shape), self.domain, real=True)
+                metric = self._diagonal(diagonal, is_bound=True)
+            shares = (symbol / seen.max()).astype(np.float32)
+            metric.gram = Gram(None, shares, math.sqrt(seen.max()), is_exact=True)
+            return metric
         self.probes(self.data).release()
         symbols, are_bounds = self._symbols(symbol, basis)
         if not found.is_exact:
@@ -186,7 +189,9 @@ class _Survey:
             shapes = [each / largest(each) for each in symbols.penalties if largest(each)]
             floor = 1e-2 * symbol.max() * sum(shapes)
             symbols = replace(symbols, data=spectral.refined(found, self.data, floor))
-        return Spectral(basis, symbols, self.domain, is_bound=found.is_exact and are_bounds)
+        metric = Spectral(basis, symbols, self.domain, is_bound=found.is_exact and are_bounds)
+        metric.gram = Gram(basis, metric.shapes.data, metric.gains.data, found.is_exact)
+        return metric
 
     def _symbols(self, data: Array, basis: Basis) -> tuple[PerTerm[Array], bool]:
         """Return the fidelity's model with the others' in a basis, and whether those are bounds."""

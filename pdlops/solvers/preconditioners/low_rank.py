@@ -57,6 +57,13 @@ class LowRank(Metric):
     def _forward(self, x: Array) -> Array:
         return self.base.basis.forward(x) if isinstance(self.base, Spectral) else x
 
+    def leading_vectors(self) -> list[Array]:
+        base, span = self.base, self._span
+        vectors = [span.combined(unit) for unit in np.eye(len(span))]
+        if isinstance(base, Spectral):
+            return [base.basis.back(vector, base.domain) for vector in vectors]
+        return vectors
+
     def inverse(self, weights: PerTerm[float]) -> Inverse:
         base, span, forward = self.base, self._span, self._forward
         if isinstance(base, Spectral):

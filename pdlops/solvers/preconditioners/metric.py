@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pdlops._arrays import Array
+from pdlops.solvers.preconditioners.bases import Basis
 from pdlops.solvers.problem import PerTerm
 
 
@@ -16,6 +17,16 @@ class Inverse(NamedTuple):
     """The same as the steps of a prox, where the metric is diagonal."""
     in_basis: Callable[[Array], object] = lambda coefficients: None
     """For a spectral metric, applies it to coefficients in place."""
+
+
+class Gram(NamedTuple):
+    """K* K as gain^2 times a symbol of at most 1, on the diagonal in some basis."""
+
+    basis: Basis | None
+    """None if that is the diagonal of K* K itself."""
+    symbol: float | Array
+    gain: float
+    is_exact: bool
 
 
 class Metric(ABC):
@@ -37,6 +48,8 @@ class Metric(ABC):
     """Whether the operator is modelled by a few singular vectors."""
     damps = False
     """Whether the operator's spectral model is other than a multiple of the identity."""
+    gram: Gram | None = None
+    """The model of the fidelity's operator, if a basis fits it."""
     row_steps: float | Array = 1.0
     """The fidelity's dual steps over its weight; its D then models K* (row_steps K)."""
 
@@ -44,6 +57,10 @@ class Metric(ABC):
     def is_plain(self) -> bool:
         """Whether M is a multiple of the identity."""
         return self.is_diagonal and not self.name
+
+    def leading_vectors(self) -> list[Array]:
+        """Return the w of a model of low rank, for which K* K is nearly the sum of w w*."""
+        return []
 
     @abstractmethod
     def inverse(self, weights: PerTerm[float]) -> Inverse:
