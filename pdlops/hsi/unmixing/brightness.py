@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.scene import ReducedScene
 
 WORSE_THAN_ZERO = (
     "The fit is worse than all-zero abundances: the endmembers are too bright for this cube. "
@@ -38,7 +38,7 @@ def brightness_warnings(floor: float, cube_norm: float, free: FreeFit | None) ->
     return warnings
 
 
-def split_brightness(abundances: np.ndarray, scene: Scene) -> tuple[np.ndarray, list[str]]:
+def split_brightness(abundances: np.ndarray, scene: ReducedScene) -> tuple[np.ndarray, list[str]]:
     """Divide each pixel by its sum, in place. Return the sums, and a note if some are zero."""
     brightness = abundances.sum(axis=2)
     np.divide(abundances, brightness[:, :, None], out=abundances, where=brightness[:, :, None] > 0)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pdlops._runtime.threads import one_blas_thread, run_together, strip_edges
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.inputs import as_cube
-from pdlops.hsi.unmixing.scene import Scene, reduce_cube
+from pdlops.hsi.unmixing.scene import ReducedScene, reduce_cube
 
 
 class EntropicIteration:
@@ -35,7 +35,7 @@ class EntropicIteration:
         By default ``0.99 / (max_c sum_b sigma_b E_bc^2 + 8 alpha)``.
     averages : bool
         Whether to keep the averaged iterates, which costs memory traffic.
-    scene : Scene, optional
+    scene : ReducedScene, optional
         ``reduce_cube(cube, matrix)``, if it is at hand.
 
     Examples
@@ -55,7 +55,7 @@ class EntropicIteration:
         delta: float = 0.0,
         alpha: float = 0.0,
         averages: bool = False,
-        scene: Scene | None = None,
+        scene: ReducedScene | None = None,
     ) -> None:
         from pdlops.hsi.unmixing.kernels.entropic import WIDTH
 

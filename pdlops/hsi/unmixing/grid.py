@@ -13,7 +13,7 @@ from pdlops.hsi.unmixing.certificate import Conditioning
 from pdlops.hsi.unmixing.kernels import sweep
 from pdlops.hsi.unmixing.kernels.pixel import CHOLESKY, RIDGE, WIDTH
 from pdlops.hsi.unmixing.kernels.sweep import BLACK, CERTIFY, RED
-from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.scene import ReducedScene
 
 # A table per face takes 2**n of them, and an explicit inverse needs a fair condition number.
 _MOST_TABULATED_CLASSES = 12
@@ -21,7 +21,7 @@ _WORST_TABULATED_CONDITION = 1e10
 
 
 @dataclass
-class Metric:
+class PixelMetric:
     """A quadratic term for each number of neighbours, and each thread's tables of its faces."""
 
     matrices: np.ndarray
@@ -38,7 +38,7 @@ class Grid:
     rows equal to the neighbouring ranks'.
     """
 
-    def __init__(self, scene: Scene, sum_to_one: bool) -> None:
+    def __init__(self, scene: ReducedScene, sum_to_one: bool) -> None:
         self.scene, self.sum_to_one = scene, sum_to_one
         rows, cols, self.n = scene.coords.shape
         n, m = self.n, -(-self.n // WIDTH) * WIDTH
@@ -109,7 +109,7 @@ class Grid:
         """The sum of all abundances."""
         return self.scene.total(self.u[1:-1])
 
-    def metric(self, coupling: float, damping: float) -> Metric:
+    def metric(self, coupling: float, damping: float) -> PixelMetric:
         """The quadratic terms that make a sweep successive over-relaxation.
 
         A pixel with d neighbours has curvature ``a = h + coupling d`` along an eigenvector of H.
@@ -129,9 +129,9 @@ class Grid:
         condition = values[1].max() / values[1].min()
         tabulate = n <= _MOST_TABULATED_CLASSES and condition < _WORST_TABULATED_CONDITION
         shape = (len(self.strips), 5 << n if tabulate else 0)
-        return Metric(matrices, np.empty((*shape, n + 1, m)), np.zeros(shape, bool))
+        return PixelMetric(matrices, np.empty((*shape, n + 1, m)), np.zeros(shape, bool))
 
-    def sweep(self, linear: np.ndarray, coupling: float, metric: Metric) -> None:
+    def sweep(self, linear: np.ndarray, coupling: float, metric: PixelMetric) -> None:
         """Update the red pixels and then the black ones."""
         inner, boundary_rows = self._sweep_schedules
         for schedules in (inner, [boundary_rows]):
@@ -208,7 +208,7 @@ class Grid:
         linear: np.ndarray,
         degree: np.ndarray,
         coupling: float,
-        metric: Metric,
+        metric: PixelMetric,
     ) -> float:
         gaps = np.zeros(len(u))
         shared = u, linear, degree, self.hessian, coupling, self.sum_to_one, metric.matrices, gaps

@@ -16,7 +16,7 @@ import numpy as np
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.morozov import approach
 from pdlops.hsi.unmixing.priors import PRIORS
-from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.scene import ReducedScene
 
 _TILE, _SAMPLE_PIXELS = 32, 16384
 _LEAST_PROBED_PIXELS, _MOST_PROBES = 4096, 16
@@ -40,7 +40,7 @@ def sample_windows(valid: np.ndarray) -> list[tuple[slice, slice]]:
     return [(slice(top, top + _TILE), slice(left, left + _TILE)) for top, left in corners]
 
 
-def sample(scene: Scene) -> Scene | None:
+def sample(scene: ReducedScene) -> ReducedScene | None:
     """The windows of ``sample_windows``, one under the other with invalid rows between.
 
     Of several ranks the first gets them, and the others None.
@@ -54,11 +54,11 @@ def sample(scene: Scene) -> Scene | None:
     if whole is None:
         return None
     coords, valid = _stacked(tiles), _stacked([whole[window] for window in windows])
-    return Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid)
+    return ReducedScene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid)
 
 
 def best_weight(
-    scene: Scene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any = None
+    scene: ReducedScene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any = None
 ) -> float:
     """Double or halve the weight while the risk falls, and interpolate around the least.
 
@@ -88,7 +88,7 @@ class _Risk:
     """SURE as a function of the weight. The perturbed copies lie under the scene, in one grid."""
 
     def __init__(
-        self, scene: Scene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any
+        self, scene: ReducedScene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any
     ) -> None:
         self._tol, self._bar = _TOL[prior], bar
         pixels = int(scene.valid.sum())
@@ -103,7 +103,8 @@ class _Risk:
         coords = _stacked([scene.coords, *(scene.coords + perturbations)])
         valid = _stacked([scene.valid] * self._copies)
         grid = Grid(
-            Scene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid), sum_to_one
+            ReducedScene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid),
+            sum_to_one,
         )
         grid.fit_pixels()
         self._fit = PRIORS[prior](grid)

@@ -20,7 +20,7 @@ class BandMoments:
 
 
 @dataclass
-class Scene:
+class ReducedScene:
     """All that unmixing needs of a cube.
 
     With E = Q R and b = Q^T y, each pixel has ``||E u - y||^2 = ||R u - b||^2 + ||y - Q b||^2``.
@@ -79,7 +79,7 @@ def reduce_cube(
     moments: bool = False,
     peak: bool = False,
     show: bool = False,
-) -> Scene:
+) -> ReducedScene:
     """Read the cube once. ``band_weights`` multiply the bands of both cube and endmembers."""
     rows, cols, _ = cube.shape
     bands, n = matrix.shape
@@ -101,7 +101,7 @@ def reduce_cube(
             _project(spectra, basis, coords[block].reshape(-1, n), outside[block].reshape(-1))
             bar.update(len(values))
     ranks = cube._ranks
-    scene = Scene(basis, factor, coords, outside, cube.valid, ranks.max(float(largest)))
+    scene = ReducedScene(basis, factor, coords, outside, cube.valid, ranks.max(float(largest)))
     scene.ranks, scene.first_row = ranks, cube._first_row
     if moments:
         scene.moments = BandMoments(

@@ -15,7 +15,7 @@ from pdlops.hsi.unmixing.noise import band_variances
 from pdlops.hsi.unmixing.options import Options
 from pdlops.hsi.unmixing.priors import PRIORS
 from pdlops.hsi.unmixing.regions import Regions
-from pdlops.hsi.unmixing.scene import Scene
+from pdlops.hsi.unmixing.scene import ReducedScene
 from pdlops.hsi.unmixing.weight import Target
 
 _SAMPLED_PIXELS = 1000
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 class SceneFit:
     """Holds the per-pixel fit at first; one of the ``solve`` methods then replaces it."""
 
-    def __init__(self, scene: Scene, options: Options) -> None:
+    def __init__(self, scene: ReducedScene, options: Options) -> None:
         self.scene, self.options = scene, options
         self.grid = Grid(scene, options.sum_to_one)
         self.grid.fit_pixels()
@@ -76,7 +76,9 @@ class SceneFit:
         picked, sums = scene.spread_pixels(_SAMPLED_PIXELS), np.zeros(4)
         if count := len(picked[0]):
             coords, outside = scene.coords[picked][None], scene.outside[picked][None]
-            sample = Scene(scene.basis, scene.factor, coords, outside, np.ones((1, count), bool))
+            sample = ReducedScene(
+                scene.basis, scene.factor, coords, outside, np.ones((1, count), bool)
+            )
             free = Grid(sample, sum_to_one=False)
             free.fit_pixels()
             both = self.grid.abundances[picked].reshape(1, count, n), free.abundances
