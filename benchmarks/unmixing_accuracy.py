@@ -107,6 +107,7 @@ def real_scenes() -> str:
         [
             row('`delta="floor"`', delta="floor"),
             row('`delta="auto"`'),
+            row('`delta="tuned"`', delta="tuned"),
             *(row(f"{100 * x:g} % above the floor", x) for x in (1e-4, 1e-3, 1e-2)),
             row('0.1 % above the floor, `prior="tv"`', 1e-3, prior="tv"),
             row("`fractions=True`", fractions=True),

@@ -19,7 +19,7 @@ from pdlops.cli.report import build_report, summary
 from pdlops.hsi.files.table import write_endmembers
 from pdlops.hsi.matching import match
 from pdlops.hsi.part import composite, outline
-from pdlops.hsi.unmixing.options import checked_options
+from pdlops.hsi.unmixing.options import DELTA_WORDS, checked_options
 from pdlops.hsi.unmixing.solve import unmix_matched
 
 OUTPUTS = (
@@ -64,7 +64,8 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
         type=_delta,
         default="auto",
         help="the bound on the residual: a number in the cube's units, 'auto' (from the noise; "
-        "the default) or 'floor' (each pixel fitted on its own, FCLS)",
+        "the default), 'tuned' (from held-out bands; for real scenes) or 'floor' (each "
+        "pixel fitted on its own, FCLS)",
     )
     group.add_argument(
         "--method",
@@ -93,12 +94,14 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _delta(text: str) -> float | str:
-    if text in ("auto", "floor"):
+    if text in DELTA_WORDS:
         return text
     try:
         return float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, 'auto' or 'floor'") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, 'auto', 'tuned' or 'floor'"
+        ) from None
 
 
 class Solved(NamedTuple):

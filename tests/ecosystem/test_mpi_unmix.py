@@ -23,6 +23,7 @@ RUNS = {
     "entropic": f"{SPECTRA} --method entropic --niter 30 --delta {{delta}} -q",
     "unfinished": f"{SPECTRA} --delta {{delta}} --niter 3 -q",
     "tiles": "large.npy --endmembers ends.npy -q",
+    "tuned": "wide.npy --endmembers lacking.npy --delta tuned -q",
     "half": "half.npy --labels labels.npy -q",
 }
 REFUSED = {
@@ -48,6 +49,9 @@ def reference(tmp_path_factory):
     half = np.where(np.arange(ROWS)[:, None, None] < 13, np.nan, cube)
     arrays = {"cube": cube, "unreadable": cube, "half": half, "large": large}
     arrays |= {"empty": np.full_like(cube, np.nan), "ends": scene.endmembers.matrix}
+    wide = simulated_scene((ROWS, COLS), bands=32)
+    speckle = np.random.default_rng(0).uniform(0.9, 1.1, (ROWS, COLS, 1))
+    arrays |= {"wide": speckle * np.array(wide.cube.data), "lacking": wide.endmembers.matrix[:, 1:]}
     for name, values in (arrays | {"labels": 1 + scene.abundances.argmax(axis=2)}).items():
         np.save(folder / name, values)
     runs = {name: f"unmix {line.format(delta=delta)} -o {name}" for name, line in RUNS.items()}

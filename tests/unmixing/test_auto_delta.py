@@ -1,14 +1,13 @@
 """The noise estimate and the delta that is chosen from it."""
 
-import re
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter1d
 from unmixing_cases import scene, spectra
 
 from pdlops import hsi
-from pdlops.hsi.unmixing.risk import sample_windows
+from pdlops.hsi.unmixing.sampling import sample_windows
 
 
 def error(result, truth):
@@ -94,7 +93,7 @@ def test_auto_is_feasible_on_pavia(data_dir, prior):
     assert result.converged and result.floor < result.delta < 1.01 * result.floor
 
 
-def test_the_deltas_suggested_for_pavia_agree_better_with_its_labels(data_dir):
+def test_auto_suggests_tuned_for_pavia_which_agrees_better_with_its_labels(data_dir):
     path = data_dir / "pavia" / "UPavia_Subset.mat"
     cube, labels = hsi.load_cube(path), hsi.load_labels(path)
     ends, labelled = hsi.class_means(cube, labels), labels.values > 0
@@ -103,6 +102,40 @@ def test_the_deltas_suggested_for_pavia_agree_better_with_its_labels(data_dir):
     def agreement(result):
         return np.mean(result.abundances[labelled].argmax(axis=1) == classes)
 
-    auto = hsi.unmix(cube, ends)
-    for delta in re.search(r"try a delta from (\S+) to (\S+)", " ".join(auto.notes)).groups():
-        assert agreement(hsi.unmix(cube, ends, delta=float(delta))) > agreement(auto) + 0.01
+    auto, tuned = (hsi.unmix(cube, ends, delta=delta) for delta in ("auto", "tuned"))
+    assert suggests_tuned(auto) and not suggests_tuned(tuned)
+    assert tuned.converged and agreement(tuned) >= 0.91 > agreement(auto) + 0.02
+
+
+def suggests_tuned(result):
+    return 'try delta="tuned"' in " ".join(result.notes)
+
+
+def coloured_scene(shape=(32, 32), bands=48, **options):
+    """A scene whose error is mostly smooth along the bands."""
+    cube, ends, truth = scene(shape, bands=bands, noise=0.002, blur=3, **options)
+    smooth = gaussian_filter1d(np.random.default_rng(3).standard_normal(cube.shape), 2)
+    return cube + 0.03 * smooth / smooth.std(), ends, truth
+
+
+@pytest.mark.parametrize("options", [{}, {"sum_to_one": False}, {"prior": "tv", "tol": 1e-3}])
+def test_tuned_removes_error_that_is_smooth_along_the_bands(options):
+    cube, ends, truth = coloured_scene(masked=0.05)
+    auto, tuned = (hsi.unmix(cube, ends, delta=delta, **options) for delta in ("auto", "tuned"))
+    assert tuned.converged and tuned.delta_method == "tuned" and suggests_tuned(auto)
+    assert error(tuned, truth) < 0.8 * error(auto, truth)
+
+
+def test_tuned_does_not_depend_on_units_and_its_delta_gives_the_same_maps():
+    cube, ends, _ = coloured_scene()
+    tuned = hsi.unmix(cube, ends, delta="tuned")
+    scaled = hsi.unmix(1e4 * cube, 1e4 * ends, delta="tuned")
+    for other in (scaled, hsi.unmix(cube, ends, delta=tuned.delta)):
+        assert_allclose(other.abundances, tuned.abundances, atol=1e-3)
+
+
+def test_tuned_is_auto_under_white_noise_and_with_too_few_bands():
+    for cube, ends, _ in (scene((32, 32), bands=48, blur=3), coloured_scene(bands=14, n=3)):
+        auto, tuned = (hsi.unmix(cube, ends, delta=delta) for delta in ("auto", "tuned"))
+        assert tuned.delta == auto.delta and not suggests_tuned(auto)
+    assert "needs 16 bands" in " ".join(tuned.notes)

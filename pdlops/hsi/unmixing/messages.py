@@ -49,7 +49,7 @@ def describe(solution: "Solution", options: Options) -> Termination:
             f"Not converged after {sweeps} sweeps (relative gap {gap:.1e}, tol {options.tol:g}), "
             "so the abundances are not the solution and may miss delta; raise niter or tol."
         )
-    elif kind == "flat" and options.delta == "auto":
+    elif kind == "flat" and options.chooses_delta:
         message = "Converged: all variation in the maps looks like noise, so they are constant."
     elif kind == "flat":
         message = (
@@ -57,7 +57,7 @@ def describe(solution: "Solution", options: Options) -> Termination:
             'lower delta or use "auto" to see any structure.'
         )
     elif kind == "floor":
-        cause = " Smoothing promised no gain." if options.delta == "auto" else ""
+        cause = " Smoothing promised no gain." if options.chooses_delta else ""
         message = f"Converged: delta is at the floor, so each pixel has its own best fit.{cause}"
     else:
         message = (
@@ -78,21 +78,27 @@ def describe_entropic(steps: int) -> Termination:
     return Termination(Status.MAX_ITERATIONS, message, None, steps)
 
 
-def model_error_notes(floor: float, delta: float, noise: float, sum_to_one: bool) -> list[str]:
-    """Say so where the floor is far above the norm of the noise, and what that means for "auto"."""
+def model_error_notes(floor: float, noise: float, sum_to_one: bool) -> list[str]:
+    """Say so where the floor is far above the norm of the noise."""
     if not 0 < 3 * noise < floor:
         return []
     remedy = "add any that are missing"
     if sum_to_one:
         remedy += ", or let brightness vary (fractions=True, --fractions)"
-    notes = [
+    return [
         f"The best fit leaves {floor / noise:.0f} times the estimated noise, so most of the misfit "
         f"is model error. The residual map shows where the endmembers fail: {remedy}."
     ]
-    if delta < 1.00001 * floor:
-        notes.append(
-            '"auto" removes noise, not model error, so it hardly smooths this scene. For less '
-            f"speckle, at some cost in detail, try a delta from {1.0001 * floor:.7g} to "
-            f"{1.001 * floor:.7g} (0.01 to 0.1 % above the floor)."
-        )
-    return notes
+
+
+def colour_notes(word: float | str, bands: int, needed: int) -> list[str]:
+    """Say what a residual that is far from white means for the choice of delta."""
+    cause = "The residual is far from white noise along the bands, which is all that"
+    if bands < needed:
+        return [
+            f'{cause} "auto" removes, and "tuned" needs {needed} bands to do more. For less '
+            "speckle, at some cost in detail, try a delta 0.01 to 0.1 % above the floor."
+        ]
+    if word == "auto":
+        return [f'{cause} "auto" removes. For less speckle, try delta="tuned" (--delta tuned).']
+    return []

@@ -8,6 +8,11 @@ from pdlops.hsi.unmixing.scene import BandMoments
 _LEAST_FREEDOM = 30
 
 
+def is_far_from_white(floor: float, noise: float) -> bool:
+    """Tell whether white noise of this norm explains less than half of the squared floor."""
+    return floor**2 > 2 * noise**2 > 0
+
+
 def band_variances(moments: BandMoments, classes: int, floor: float, fitted: int) -> np.ndarray:
     """Estimate the variance of noise that is independent between bands and between pixels.
 

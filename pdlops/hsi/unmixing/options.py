@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pdlops._input import checks
 
 _DEFAULT_TOL = {"smooth": 1e-5, "tv": 1e-6}
+DELTA_WORDS = ("auto", "tuned", "floor")
 DEFAULT_NITER = {"converged": 50_000, "entropic": 3000}
 
 
@@ -31,6 +32,11 @@ class Options:
     sigma: ArrayLike | None
     tau: float | None
 
+    @property
+    def chooses_delta(self) -> bool:
+        """Whether the data are to say how much is smoothed."""
+        return self.delta in ("auto", "tuned")
+
 
 def checked_options(
     *, delta: Any, method: Any, prior: Any, sum_to_one: Any, fractions: Any = False, **optional: Any
@@ -41,8 +47,9 @@ def checked_options(
     for name, flag in (("sum_to_one", sum_to_one), ("fractions", fractions)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}")
-    if not (isinstance(delta, str) and delta in ("auto", "floor")):
-        delta = _checked(checks.number, delta, "delta", 'a finite number >= 0, "auto" or "floor"')
+    if not (isinstance(delta, str) and delta in DELTA_WORDS):
+        wanted = 'a finite number >= 0, "auto", "tuned" or "floor"'
+        delta = _checked(checks.number, delta, "delta", wanted)
     given = {name: value for name, value in optional.items() if value is not None}
     if prior != "smooth":
         given["prior"] = prior

@@ -22,7 +22,7 @@ class Unmixing:
         Of the endmembers, in the order of the last axis.
     delta : float
         The bound on the residual.
-    delta_method : {"auto", "floor", "given"}
+    delta_method : {"auto", "tuned", "floor", "given"}
         How ``delta`` was chosen.
     floor : float
         The least residual that any abundances reach: that of the per-pixel fit.
@@ -31,7 +31,7 @@ class Unmixing:
     residual_map : array of shape (rows, cols)
         The same norm at each pixel; NaN at invalid ones.
     noise : array of shape (bands in use,), or None
-        The estimated standard deviation of each band's noise, if ``delta`` was ``"auto"``.
+        The estimated standard deviation of each band's noise, for ``"auto"`` and ``"tuned"``.
     status : Status
     message : str
         Why the run ended, and what to do about it.

@@ -16,55 +16,28 @@ import numpy as np
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.morozov import approach
 from pdlops.hsi.unmixing.priors import PRIORS
+from pdlops.hsi.unmixing.sampling import ROUGH_SWEEPS, ROUGH_TOL, sample, stacked
 from pdlops.hsi.unmixing.scene import ReducedScene
 
-_TILE, _SAMPLE_PIXELS = 32, 16384
 _LEAST_PROBED_PIXELS, _MOST_PROBES = 4096, 16
 _PERTURBATION = 0.3  # in standard deviations of the noise
 _RATIO, _LEAST_POWER, _GREATEST_POWER = 2.0, -7, 12
-_TOL = {"smooth": 1e-2, "tv": 1e-3}
-
-
-def sample_windows(valid: np.ndarray) -> list[tuple[slice, slice]]:
-    """Where to estimate the risk: everywhere, or on tiles spread evenly over the valid pixels."""
-    if valid.sum() <= _SAMPLE_PIXELS:
-        rows, cols = (np.flatnonzero(valid.any(axis=axis)) for axis in (1, 0))
-        return [(slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1))]
-    tops, lefts = (np.arange(0, size, _TILE) for size in valid.shape)
-    counts = np.add.reduceat(np.add.reduceat(valid, tops, 0, np.int32), lefts, 1).ravel()
-    wanted = math.ceil(_SAMPLE_PIXELS / np.average(counts, weights=counts))
-    # Golden-ratio offsets keep the tiles from lining up in one column.
-    marks = (np.arange(wanted) + np.arange(wanted) * 0.618034 % 1) * counts.sum() / wanted
-    picked = np.unique(np.searchsorted(counts.cumsum(), marks, side="right"))
-    corners = [(tops[i // len(lefts)], lefts[i % len(lefts)]) for i in picked]
-    return [(slice(top, top + _TILE), slice(left, left + _TILE)) for top, left in corners]
-
-
-def sample(scene: ReducedScene) -> ReducedScene | None:
-    """The windows of ``sample_windows``, one under the other with invalid rows between.
-
-    Of several ranks the first gets them, and the others None.
-    """
-    ranks, whole = scene.ranks, scene.ranks.collect(scene.valid)
-    windows = ranks.first([] if whole is None else sample_windows(whole))
-    tiles: list[Any] = []
-    for rows, cols in windows:
-        top, bottom = (max(row - scene.first_row, 0) for row in (rows.start, rows.stop))
-        tiles.append(ranks.collect(scene.coords[top:bottom, cols]))
-    if whole is None:
-        return None
-    coords, valid = _stacked(tiles), _stacked([whole[window] for window in windows])
-    return ReducedScene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid)
 
 
 def best_weight(
     scene: ReducedScene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any = None
 ) -> float:
-    """Double or halve the weight while the risk falls, and interpolate around the least.
+    """Return the weight of least risk on a sample, in a grid's units; zero means not to smooth."""
+    weight, n = 0.0, len(scene.factor)
+    if (found := sample(scene, lambda rows, cols: scene.coords[rows, cols], n)) is not None:
+        coords, valid = found
+        part = ReducedScene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid)
+        weight = _least(_Risk(part, variances, prior, sum_to_one, bar))
+    return scene.ranks.first(weight)
 
-    ``scene`` is a ``sample``. The weight is in a grid's units; zero means not to smooth.
-    """
-    risk = _Risk(scene, variances, prior, sum_to_one, bar)
+
+def _least(risk: "_Risk") -> float:
+    """Double or halve the weight while the risk falls, and interpolate around the least."""
     if not risk.first_guess:
         return 0.0
     values = {0: risk(risk.first_guess), 1: risk(risk.first_guess * _RATIO)}
@@ -90,7 +63,7 @@ class _Risk:
     def __init__(
         self, scene: ReducedScene, variances: np.ndarray, prior: str, sum_to_one: bool, bar: Any
     ) -> None:
-        self._tol, self._bar = _TOL[prior], bar
+        self._tol, self._bar = ROUGH_TOL[prior], bar
         pixels = int(scene.valid.sum())
         values, vectors = np.linalg.eigh(scene.basis.T * variances @ scene.basis)
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
@@ -100,8 +73,8 @@ class _Risk:
             probes + 1,
             _PERTURBATION * signs @ root * scene.valid[:, :, None],
         )
-        coords = _stacked([scene.coords, *(scene.coords + perturbations)])
-        valid = _stacked([scene.valid] * self._copies)
+        coords = stacked([scene.coords, *(scene.coords + perturbations)])
+        valid = stacked([scene.valid] * self._copies)
         grid = Grid(
             ReducedScene(scene.basis, scene.factor, coords, np.zeros(valid.shape), valid),
             sum_to_one,
@@ -124,7 +97,7 @@ class _Risk:
 
     def __call__(self, weight: float) -> float:
         self._fit.set_weight(weight)
-        approach(self._fit, self._floor, self._tol, 400, self._bar)
+        approach(self._fit, self._floor, self._tol, ROUGH_SWEEPS, self._bar)
         terms, _ = self._terms()
         # Where the endmembers do not explain the scene, the weighted sum can favour smoothing for
         # reasons other than noise. So the spectra must not get worse than with no smoothing.
@@ -144,13 +117,3 @@ class _Risk:
         """One of the grid's arrays as (copy, pixel, eigenvector)."""
         n = len(self._axes)
         return padded[1:-1].reshape(self._copies, -1, padded.shape[2])[:, :, :n] @ self._axes
-
-
-def _stacked(parts: list[np.ndarray]) -> np.ndarray:
-    """Parts one under the other, in slots of equal and even height that end in a zero row."""
-    height = (max(len(part) for part in parts) + 2) // 2 * 2
-    width = max(part.shape[1] for part in parts)
-    whole = np.zeros((len(parts), height, width, *parts[0].shape[2:]), parts[0].dtype)
-    for slot, part in zip(whole, parts, strict=True):
-        slot[: len(part), : part.shape[1]] = part
-    return whole.reshape(-1, *whole.shape[2:])

@@ -83,9 +83,7 @@ def reduce_cube(
     """Read the cube once. ``band_weights`` multiply the bands of both cube and endmembers."""
     rows, cols, _ = cube.shape
     bands, n = matrix.shape
-    basis, factor = np.zeros((bands, n)), np.zeros((n, n))
-    weighted = matrix if band_weights is None else band_weights[:, None] * matrix
-    basis[:, :bands], factor[:bands] = np.linalg.qr(weighted)
+    basis, factor = factorized(matrix if band_weights is None else band_weights[:, None] * matrix)
     coords, outside = np.empty((rows, cols, n)), np.empty((rows, cols))
     sums, products, largest = np.zeros(bands), np.zeros((bands, bands) if moments else 0), 0.0
     with progress_bar(rows, "Reading", enabled=show, unit="row") as bar:
@@ -108,6 +106,14 @@ def reduce_cube(
             int(scene.total(scene.valid)), ranks.sum(sums), ranks.sum(products)
         )
     return scene
+
+
+def factorized(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``basis`` and ``factor`` of a `ReducedScene` with these endmembers."""
+    bands, n = matrix.shape
+    basis, factor = np.zeros((bands, n)), np.zeros((n, n))
+    basis[:, :bands], factor[:bands] = np.linalg.qr(matrix)
+    return basis, factor
 
 
 def _project(spectra: np.ndarray, basis: np.ndarray, coords: np.ndarray, rest: np.ndarray) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pdlops.hsi.unmixing import risk
+from pdlops.hsi.unmixing.band_folds import BandFolds
 from pdlops.hsi.unmixing.brightness import FreeFit
 from pdlops.hsi.unmixing.certificate import EPSILON
 from pdlops.hsi.unmixing.floor import Floor
@@ -57,7 +58,7 @@ class SceneFit:
             raise ValueError(
                 f"delta = {delta:.10g} is below the floor {floor.value:.10g}, the residual of the "
                 "best fit with these endmembers (in the cube's units, over all valid pixels); "
-                'give a larger delta, "floor" or "auto"'
+                'give a larger delta, "floor", "auto" or "tuned"'
             )
 
     def noise_variances(self) -> np.ndarray:
@@ -115,14 +116,13 @@ class SceneFit:
         fit = PRIORS[self.options.prior](grid)
         return Solution(solve_constrained(fit, target, self.options.tol, niter, bar), "smoothed")
 
-    def best_weight(self, variances: np.ndarray, bar: Any) -> float:
-        """The weight of the prior with the least estimated risk."""
-        if not variances.any():
-            return 0.0
-        prior, sum_to_one, weight = self.options.prior, self.grid.sum_to_one, 0.0
-        if (sample := risk.sample(self.scene)) is not None:
-            weight = risk.best_weight(sample, variances, prior, sum_to_one, bar)
-        weight = self.scene.ranks.first(weight)
+    def best_weight(self, variances: np.ndarray, folds: BandFolds | None, bar: Any) -> float:
+        """The weight of the prior with the least estimated risk; more if the folds ask for it."""
+        prior, weight = self.options.prior, 0.0
+        if variances.any():
+            weight = risk.best_weight(self.scene, variances, prior, self.grid.sum_to_one, bar)
+        if folds is not None:
+            weight = folds.best_weight(weight, self.grid, prior, bar)
         # With dependent endmembers, the effect of so slight a prior is lost in rounding.
         return 0.0 if weight < 1e-8 and self.grid.curvatures[0] < 1e-10 else weight
 

@@ -15,7 +15,14 @@ from pdlops.hsi.matching import match
 from pdlops.hsi.unmixing.ambiguity import ambiguity_notes
 from pdlops.hsi.unmixing.brightness import WORSE_THAN_ZERO, brightness_warnings, split_brightness
 from pdlops.hsi.unmixing.entropic import EntropicIteration, checked_tau
-from pdlops.hsi.unmixing.messages import Termination, describe, describe_entropic, model_error_notes
+from pdlops.hsi.unmixing.messages import (
+    Termination,
+    colour_notes,
+    describe,
+    describe_entropic,
+    model_error_notes,
+)
+from pdlops.hsi.unmixing.noise import is_far_from_white
 from pdlops.hsi.unmixing.options import DEFAULT_NITER, Options, checked_options
 from pdlops.hsi.unmixing.result import Unmixing
 from pdlops.hsi.unmixing.scene import reduce_cube
@@ -29,7 +36,7 @@ def unmix(
     cube: Cube | ArrayLike,
     ends: Endmembers | ArrayLike,
     *,
-    delta: float | Literal["auto", "floor"] = "auto",
+    delta: float | Literal["auto", "tuned", "floor"] = "auto",
     method: Literal["converged", "entropic"] = "converged",
     prior: Literal["smooth", "tv"] = "smooth",
     sum_to_one: bool = True,
@@ -54,10 +61,12 @@ def unmix(
     cube : Cube, array of shape (rows, cols, bands), or file opened by ``spectral``
         Read in blocks, so a memory map is never loaded whole.
     ends : Endmembers or array of shape (bands, n)
-    delta : float, "auto" or "floor"
+    delta : float, "auto", "tuned" or "floor"
         The bound on the residual's norm over the whole scene, in the cube's units. ``"auto"``
-        estimates each band's noise and minimises Stein's risk estimate. ``"floor"`` is the least
-        feasible bound, which gives the fully constrained fit of each pixel on its own (FCLS).
+        estimates each band's noise and minimises Stein's risk estimate. ``"tuned"`` is for real
+        scenes, whose misfit is mostly not such noise: it smooths further while that helps to
+        predict blocks of held-out bands. ``"floor"`` is the least feasible bound, which gives the
+        fully constrained fit of each pixel on its own (FCLS).
     method : "converged" or "entropic"
         ``"converged"`` stops on a duality gap. ``"entropic"`` takes ``niter`` steps of the entropic
         mirror descent of Mirciu, Benning and Resmerita, and claims no convergence; ``delta=0``
@@ -139,17 +148,20 @@ def unmix_matched(
     """`unmix` for what ``match`` returned. It issues no Python warning: the result tells."""
     from pdlops.hsi.unmixing.scene_fit import SceneFit
 
-    entropic, automatic = options.method == "entropic", options.delta == "auto"
+    entropic, automatic = options.method == "entropic", options.chooses_delta
     with one_blas_thread():
         scene = reduce_cube(cube, ends.matrix, moments=automatic, peak=entropic, show=show)
         fit = SceneFit(scene, options)
         variances = fit.noise_variances() if automatic else None
         warnings = brightness_warnings(fit.floor.value, fit.floor.cube_norm, fit.fit_without_sum())
+        weight, advice = None, list[str]()
+        if variances is not None:
+            weight, advice = _choose_weight(cube, ends.matrix, fit, variances, show)
         if entropic:
-            run = _start_entropic(cube, ends.matrix, fit, variances, show)
+            run = _start_entropic(cube, ends.matrix, fit, weight, show)
             abundances, termination = _run_entropic(run, options.niter, show)
         else:
-            solution = _solve(fit, variances, options.niter, show)
+            solution = _solve(fit, weight, options.niter, show)
             abundances, termination = fit.finish(), describe(solution, options)
         squares = scene.squared_residuals(abundances)
 
@@ -161,10 +173,7 @@ def unmix_matched(
         delta = (
             options.delta if isinstance(options.delta, float) else max(residual, fit.floor.value)
         )
-    notes, brightness = notes + warnings, None
-    if variances is not None:
-        noise = math.sqrt(variances.sum() * scene.total(scene.valid))
-        notes += model_error_notes(fit.floor.value, delta, noise, options.sum_to_one)
+    notes, brightness = notes + warnings + advice, None
     if options.fractions:
         brightness, dark_notes = split_brightness(abundances, scene)
         notes += dark_notes
@@ -187,28 +196,44 @@ def unmix_matched(
     )
 
 
-def _solve(fit: "SceneFit", variances: np.ndarray | None, niter: int, show: bool) -> "Solution":
+def _choose_weight(
+    cube: Cube, matrix: np.ndarray, fit: "SceneFit", variances: np.ndarray, show: bool
+) -> tuple[float, list[str]]:
+    """Return the weight of the prior for "auto" or "tuned", and notes on what limits it."""
+    from pdlops.hsi.unmixing.band_folds import BandFolds, least_bands
+
+    scene, options, floor = fit.scene, fit.options, fit.floor.value
+    noise = math.sqrt(variances.sum() * scene.total(scene.valid))
+    notes, folds = model_error_notes(floor, noise, options.sum_to_one), None
+    # For white noise the risk estimate is the better guide: it aims at the abundances themselves.
+    if is_far_from_white(floor, noise):
+        bands, needed = len(matrix), least_bands(matrix.shape[1])
+        notes += colour_notes(options.delta, bands, needed)
+        if options.delta == "tuned" and bands >= needed:
+            folds = BandFolds(cube, matrix, scene)
+    with progress_bar(None, "Choosing delta", enabled=show, unit="sweep") as bar:
+        return fit.best_weight(variances, folds, bar), notes
+
+
+def _solve(fit: "SceneFit", weight: float | None, niter: int, show: bool) -> "Solution":
     delta = fit.options.delta
     if delta == "floor":
         return fit.solve_at_floor()
-    if variances is not None:
-        with progress_bar(None, "Choosing delta", enabled=show, unit="sweep") as bar:
-            weight = fit.best_weight(variances, bar)
     with progress_bar(None, "Unmixing", enabled=show, unit="sweep") as bar:
-        if variances is not None:
+        if weight is not None:
             return fit.solve_weighted(weight, niter, bar)
         return fit.solve_within(float(delta), niter, bar)
 
 
 def _start_entropic(
-    cube: Cube, matrix: np.ndarray, fit: "SceneFit", variances: np.ndarray | None, show: bool
+    cube: Cube, matrix: np.ndarray, fit: "SceneFit", weight: float | None, show: bool
 ) -> EntropicIteration:
     options, scene, delta = fit.options, fit.scene, fit.options.delta
     default = 0.5 / (scene.peak or 1.0) ** 2
     sigma = np.asarray(default if options.sigma is None else options.sigma, float)
     tau = checked_tau(matrix, sigma, options.tau, options.alpha, diagonal_allowed=delta == 0)
     if isinstance(delta, str):
-        _solve(fit, variances, DEFAULT_NITER["converged"], show)
+        _solve(fit, weight, DEFAULT_NITER["converged"], show)
         delta = max(fit.residual(), fit.floor.value)
     elif delta:  # the equality constraint is meant to be infeasible: stopping early regularises
         fit.check_feasible(delta)
