@@ -11,6 +11,7 @@ import numpy as np
 from pylops.utils.backend import get_array_module
 
 from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
+from pdlops._arrays.device import is_half as is_half
 from pdlops._arrays.device import to_host as to_host
 from pdlops._arrays.ranks import LocalArray
 

@@ -50,8 +50,16 @@ def is_foreign(x: Any) -> bool:
     return compat.is_array_api_obj(x) and not (compat.is_jax_array(x) or compat.is_dask_array(x))
 
 
+def is_half(x: Any) -> bool:
+    """Tell whether an array has a floating-point type of less than single precision."""
+    name = str(getattr(x, "dtype", "")).rpartition(".")[2]
+    return name in ("float16", "bfloat16", "complex32") or name.startswith("float8")
+
+
 def wrap(x: Any) -> Any:
     """Return a foreign array as a `DeviceArray`, and anything else as it is."""
+    if compat.is_jax_array(x) and is_half(x):
+        return x.astype(np.float32)
     if not is_foreign(x):
         return x
     xp = _namespace(compat.array_namespace(x), compat.device(x))

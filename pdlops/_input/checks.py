@@ -12,6 +12,7 @@ from pdlops._arrays import (
     is_complex,
     is_distributed,
     is_from,
+    is_half,
     is_split,
     like,
     namespace,
@@ -25,10 +26,23 @@ from pdlops._arrays import (
 from pdlops._arrays.device import is_foreign, to_host, unwrap, wrap
 
 
+def unmasked(value: Any, name: str) -> Any:
+    """Return ``value``, unless it has masked entries, which NumPy would read as any others."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.isMA(row) and np.ma.is_masked(row) for row in rows):
+        raise ValueError(f"{name} has masked entries; fill them, with its method filled.")
+    return value
+
+
+def host_array(value: Any, name: str) -> np.ndarray:
+    """Return an array of any library as NumPy's; it may hold infinities, and share memory."""
+    return to_host(unmasked(value, name))
+
+
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     """Return ``value`` as a finite float that is not negative, or is positive if asked."""
     bound = "greater than 0" if positive else "0 or greater"
-    value = to_host(value) if is_foreign(value) else value
+    value = to_host(value) if is_foreign(value) else unmasked(value, name)
     try:
         if isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
             raise TypeError
@@ -42,7 +56,7 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
 
 def numbers(value: Any, name: str, *, positive: bool = False) -> float | Array:
     """Like `number`, but an array of such numbers passes too, as a copy."""
-    value = to_host(value) if is_foreign(unwrap(value)) else value
+    value = to_host(value) if is_foreign(unwrap(value)) else unmasked(value, name)
     if np.ndim(value) == 0:
         return number(value, name, positive=positive)
     if np.iscomplexobj(value):
@@ -81,8 +95,7 @@ def as_array(value: Any, name: str) -> Array:
             f"{name} is distributed, but Op is not. Use an operator of pylops-mpi, or pass "
             f"{name}.asarray()."
         )
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them, with its method filled.")
+    unmasked(value, name)
     if is_foreign(value) and wrap(value).xp.on_host:
         value = to_host(value)
     return finite(wrap(value), name)
@@ -92,6 +105,8 @@ def finite(value: Any, name: str) -> Array:
     """Return an array in its own library, if it holds finite numbers."""
     keeps_type = is_distributed(value) or namespace(value) is not np
     array = value if keeps_type else np.asarray(value)
+    if is_from(value, "pandas") and array.dtype == object:  # columns of unlike or nullable types
+        array = np.array(value.to_numpy(na_value=np.nan).tolist())
     if type_of(array).kind not in "biufc":
         raise TypeError(f"{name} must hold numbers; got {type(value).__name__} of {array.dtype}.")
     bad = how_many(~namespace(array).isfinite(array))
@@ -111,6 +126,19 @@ def squarable(size: float, template: Array, name: str) -> None:
         raise ValueError(
             f"{name} has entries of size {size:.1e}, but norms in {limits.dtype} hold only from "
             f"{least:.0e} to {most:.0e}. Change the units of y and delta, or of Op{wider}."
+        )
+
+
+def full_precision(template: Array) -> None:
+    """Refuse tensors whose products PyTorch would now round to half precision."""
+    raw = unwrap(template)
+    if not is_from(raw, "torch") or type_of(template) != np.float32:
+        return
+    row = raw.new_ones((1, 1))
+    if is_half(row @ row):
+        raise TypeError(
+            "torch.autocast is on, and its half precision is too coarse for the solvers. Call "
+            f'them inside `with torch.autocast("{raw.device.type}", enabled=False):`.'
         )
 
 

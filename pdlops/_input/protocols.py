@@ -1,6 +1,5 @@
 """What the public functions accept as an operator, as data and as a functional."""
 
-from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -21,6 +20,13 @@ class HasAdjoint(Protocol):
     @property
     def adjoint(self) -> Any: ...
     def __call__(self, x: Any, /) -> Any: ...
+
+
+class HasShapes(Protocol):
+    """A SigPy operator."""
+
+    ishape: Any
+    oshape: Any
 
 
 class HasEntries(Protocol):
@@ -63,8 +69,8 @@ class HasProximal(Protocol):
     def proximal(self) -> Any: ...
 
 
-OperatorLike: TypeAlias = HasProducts | HasAdjoint | HasEntries | Sequence[Sequence[complex]]
-"""A linear operator of PyLops, pylops-mpi, SciPy or ODL, or a dense or sparse matrix."""
+OperatorLike: TypeAlias = HasProducts | HasAdjoint | HasShapes | HasEntries | ArrayLike
+"""A linear operator of PyLops, pylops-mpi, SciPy, SigPy or ODL, or a dense or sparse matrix."""
 
 DataLike: TypeAlias = ArrayLike | HasEntries | HasAsarray
 """An array of NumPy, PyTorch or JAX, a list, an ODL element or a ``DistributedArray``."""

@@ -9,14 +9,25 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from pdlops._arrays import Array, as_shape, cast, declared_type, is_from, namespace, type_of
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    cast,
+    declared_type,
+    is_from,
+    is_half,
+    namespace,
+    type_of,
+)
 from pdlops._arrays.device import is_foreign, unwrap, wrap
 from pdlops._input import checks
 from pdlops.operators.matrix_free import MatrixFree
+from pdlops.operators.sigpy import FromSigPy
+from pdlops.operators.structure import parts
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
 
-class _Foreign(pylops.LinearOperator):
+class _FromProducts(pylops.LinearOperator):
     """Any object with ``shape``, ``matvec`` and ``rmatvec``."""
 
     def __init__(self, source: Any) -> None:
@@ -47,9 +58,13 @@ class _Foreign(pylops.LinearOperator):
 
 def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
     """Return ``source`` as a PyLops operator, explicit for a matrix; pylops-mpi's stay as such."""
-    if type(source) is pylops.MatrixMult and len(source.dims) == 1 and _is_on_device(source.A):
+    if type(source) is pylops.MatrixMult and len(source.dims) == 1 and _needs_reading(source.A):
         source = source.A
     if isinstance(source, pylops.LinearOperator):
+        for part in parts(source):
+            for held in vars(part).values():
+                if np.ma.isMA(held):
+                    checks.unmasked(held, f"An array in {name}")
         return _with_tuple_dims(source)
     if is_from(source, "pylops_mpi"):
         return source
@@ -57,19 +72,21 @@ def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
         from pdlops.operators.odl import FromODL
 
         return FromODL(source, name)
+    if is_from(source, "sigpy") and hasattr(source, "ishape"):
+        return FromSigPy(source)
     if all(hasattr(source, part) for part in ("shape", "matvec", "rmatvec")):
-        return _Foreign(source)
+        return _FromProducts(source)
     if _is_on_device(source):
         return _device_matrix(source, name)
     if scipy.sparse.issparse(source):
         matrix = scipy.sparse.csr_array(source)
         checks.as_array(matrix.data, name)
-    elif isinstance(source, np.ndarray | list | tuple) or namespace(source) is not np:
+    elif isinstance(source, list | tuple) or hasattr(source, "__array__"):
         matrix = checks.as_array(source, name)
     else:
         raise TypeError(
-            f"{name} is a {type(source).__name__}. Pass a PyLops, SciPy or ODL operator, a dense "
-            "or sparse matrix, or an object with shape, matvec and rmatvec; "
+            f"{name} is a {type(source).__name__}. Pass a PyLops, SciPy, SigPy or ODL operator, a "
+            "dense or sparse matrix, or an object with shape, matvec and rmatvec; "
             "pdlops.MatrixFree(forward, adjoint, dims) wraps two functions, and "
             "pdlops.MatrixFree(forward, like=tensor) one function or module of PyTorch or JAX."
         )
@@ -77,6 +94,13 @@ def as_operator(source: Any, name: str = "Op") -> pylops.LinearOperator:
     if matrix.dtype.kind not in "fc":
         matrix = matrix.astype(float)
     return pylops.MatrixMult(matrix, dtype=matrix.dtype)
+
+
+def _needs_reading(matrix: Any) -> bool:
+    """Tell whether a ``MatrixMult`` holds what PyLops cannot multiply by, or not precisely."""
+    if isinstance(matrix, np.ndarray):
+        return isinstance(matrix, np.matrix | np.ma.MaskedArray)
+    return is_from(matrix, "xarray") or _is_on_device(matrix) or is_half(matrix)
 
 
 def _is_on_device(matrix: Any) -> bool:
@@ -92,7 +116,7 @@ def _with_tuple_dims(operator: pylops.LinearOperator) -> pylops.LinearOperator:
     """``apply_columns`` leaves ``dims`` a number, with which PyLops cannot compose."""
     if np.ndim(operator.dims) and np.ndim(operator.dimsd):
         return operator
-    return _Foreign(operator)
+    return _FromProducts(operator)
 
 
 def _device_matrix(source: Any, name: str) -> MatrixFree:
@@ -104,6 +128,7 @@ def _device_matrix(source: Any, name: str) -> MatrixFree:
     elif "sparse" in str(getattr(source, "layout", "")):
         matrix = source.detach().to_sparse_coo().coalesce()
         matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+        matrix = unwrap(wrap(matrix))
         entries = matrix.values()
         with warnings.catch_warnings(action="ignore"):  # that the CSR layout is in beta
             matrix, transposed = matrix.to_sparse_csr(), matrix.t().conj().to_sparse_csr()

@@ -5,6 +5,7 @@ import math
 from pdlops._arrays import Array, entries, inner, is_complex, norm, random_like
 from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import LinearMap
+from pdlops.operators.soundness import refuse_if_unequal
 from pdlops.operators.structure import is_real_linear, is_stock, parts
 
 # Discretised adjoints, such as a back-projection, miss by a few per cent and are still usable.
@@ -39,6 +40,8 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
     if mismatch <= allowed and faint <= 10 * allowed:
         linear.verified = True
         return
+    refuse_if_unequal(image, linear.forward(u), name)
+    refuse_if_unequal(back, linear.adjoint(v), name)
     if mismatch <= allowed:
         mismatch, sides = min(faint, _GROSS_MISMATCH), (forward, backward)
     finding = (

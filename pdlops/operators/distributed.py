@@ -21,7 +21,8 @@ from pdlops.operators.layout import (
     flat,
     pylops_mpi,
 )
-from pdlops.operators.linear_map import LinearMap, Product, checked_product
+from pdlops.operators.linear_map import LinearMap, Product
+from pdlops.operators.soundness import checked_product
 from pdlops.operators.structure import stencil_of
 
 

@@ -12,15 +12,12 @@ from pdlops._arrays import (
     copied,
     epsilon,
     flattened,
-    how_many,
     is_complex,
     namespace,
-    random_like,
     real_part,
     reshaped,
     type_of,
 )
-from pdlops._input import checks
 from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
@@ -105,13 +102,3 @@ def by_parts(product: Product, z: Array) -> Array:
     """Apply a real operator to a complex array."""
     imaginary = 1j * product(copied(namespace(z).imag(z)))
     return product(copied(real_part(z))) + imaginary
-
-
-def checked_product(product: Product, template: Array, name: str) -> Array:
-    """Apply a product to noise, refusing one that is not finite or overwrites its input."""
-    noise = flattened(random_like(template, seed=0))
-    argument = copied(noise)
-    result = checks.finite(product(argument), f"The result of {name}")
-    if how_many(argument != noise):
-        raise ValueError(f"A product with {name} overwrites its input; make it work on a copy.")
-    return result

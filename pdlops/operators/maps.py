@@ -89,6 +89,7 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         home, dtype = _home(operator), declared_type(operator)
     else:
         home, dtype = y, type_of(y)
+    checks.full_precision(home)
     if dtype.kind not in "fc":
         dtype = np.result_type(np.float32, np.zeros(0, operator.dtype).real)
     dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)

@@ -14,6 +14,7 @@ from pdlops._arrays import (
     copied,
     flattened,
     is_complex,
+    is_half,
     like,
     moved,
     namespace,
@@ -27,6 +28,9 @@ from pdlops._arrays.device import unwrap, wrap
 from pdlops._input import checks
 from pdlops.operators import autodiff
 from pdlops.operators.linear_map import Product, by_parts
+from pdlops.operators.soundness import WIDEN, not_half
+
+_DESCRIBE = "Check dims and dtype; for a function on tensors, pass one such tensor as like=."
 
 
 class MatrixFree(pylops.LinearOperator):
@@ -78,7 +82,9 @@ class MatrixFree(pylops.LinearOperator):
             raise TypeError("dims is missing; pass the shape of the unknown.")
         dims = checks.sizes(wrap(like).shape if dims is None else dims, "dims")
         self._forward, self._backward = forward, adjoint
-        self._domain, self._range = _first_call(forward, _candidates(dims, dtype, wrap(like)))
+        remedy = WIDEN if is_half(like) else _DESCRIBE
+        candidates = _candidates(dims, dtype, wrap(like))
+        self._domain, self._range = _first_call(forward, candidates, remedy)
         self._converts = namespace(self._domain) is not np
         if adjoint is None:
             autodiff.check(partial(self._apply, forward), self._domain)
@@ -121,6 +127,7 @@ class MatrixFree(pylops.LinearOperator):
 
     def _products(self) -> tuple[Product, Product]:
         """Return the products for one run, which differentiate ``forward`` only once."""
+        checks.full_precision(self._domain)
         if self._backward is not None:
             return self.matvec, self.rmatvec
         return self.matvec, partial(self._adjoint_with, self._derived())
@@ -139,27 +146,27 @@ def _candidates(dims: tuple[int, ...], dtype: DTypeLike | None, model: Array) ->
     return zeros
 
 
-def _first_call(forward: Product, candidates: list[Array]) -> tuple[Array, Array]:
+def _first_call(forward: Product, candidates: list[Array], remedy: str) -> tuple[Array, Array]:
     """Return zeros like the argument and the result of ``forward``."""
     domain, *others = candidates
-    remedy = "Check dims and dtype; for a function on tensors, pass one such tensor as like=."
     try:
         with explained("forward", domain, remedy), autodiff.untracked(domain):
-            image = wrap(forward(unwrap(copied(domain))))
+            image = forward(unwrap(copied(domain)))
     except (TypeError, ValueError) as error:
         if not others:
             raise
         try:
-            return _first_call(forward, others)
+            return _first_call(forward, others, remedy)
         except (TypeError, ValueError):
             raise error from error.__cause__
-    image = checks.finite(image, "The result of forward")
+    checks.full_precision(domain)
+    image = checks.finite(wrap(not_half(image, "forward")), "The result of forward")
     if namespace(domain) is np and namespace(image) is not np:
         # It has put NumPy's zeros into its own library, perhaps in a lower precision.
         precision = np.finfo(np.result_type(type_of(image), np.float32)).dtype
         dtype = np.result_type(precision, np.complex64) if is_complex(domain) else precision
         try:
-            return _first_call(forward, [new_zeros(image, domain.shape, dtype)])
+            return _first_call(forward, [new_zeros(image, domain.shape, dtype)], remedy)
         except (TypeError, ValueError):
             pass  # it takes NumPy arrays only
     return domain, like(0, image)

@@ -23,26 +23,27 @@ from pdlops._arrays import (
 from pdlops._arrays.boundary import explained
 from pdlops._arrays.device import DeviceArray, is_foreign, to_host, unwrap
 from pdlops._runtime.warnings import warn
-from pdlops.operators.linear_map import Product, by_parts, checked_product
+from pdlops.operators.linear_map import Product, by_parts
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.relocation import relocated, takes_wrappers
+from pdlops.operators.soundness import checked_product, not_half
 from pdlops.operators.structure import is_real_linear, parts
 
 
 def _as_it_is(product: Product, x: Array) -> Array:
     result = product(x)
-    return result if type(result) is type(x) else copied(moved(result, x))
+    return result if type(result) is type(x) else copied(moved(not_half(result, "it"), x))
 
 
 def _unwrapped(product: Product, x: Array) -> Array:
     result = product(unwrap(x))
     if not is_foreign(result):
         raise TypeError(f"it returns a {type(result).__name__}")
-    return moved(result, x)
+    return moved(not_half(result, "it"), x)
 
 
 def _through_numpy(product: Product, x: Array) -> Array:
-    return moved(product(to_host(x)), x)
+    return moved(not_half(product(to_host(x)), "it"), x)
 
 
 def _routed(product: Product, template: Array, name: str) -> Product:

@@ -1,0 +1,72 @@
+"""Tests that a product is a fixed function of its argument, in a precision that will do."""
+
+import math
+import pickle
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from pdlops._arrays import (
+    Array,
+    copied,
+    everywhere,
+    flattened,
+    how_many,
+    is_half,
+    norm,
+    random_like,
+    type_of,
+)
+from pdlops._input import checks
+
+# A product that draws random numbers may yet be fixed, or vary only rarely. So many repeats
+# overlook a dropout of 1 % on ten values once in 600 runs.
+_REPEATS_IF_RANDOM = 64
+
+WIDEN = (
+    "Half precision is too coarse for the solvers. Give the model single precision, in PyTorch "
+    "with float() and without autocast."
+)
+
+
+def not_half(result: Array, name: str) -> Array:
+    """Refuse a tensor of half precision from a product: once widened, it would pass for exact."""
+    if is_half(result) and not isinstance(result, np.ndarray):
+        raise TypeError(f"{name} returns {result.dtype}. {WIDEN}")
+    return result
+
+
+def checked_product(product: Callable[[Array], Array], template: Array, name: str) -> Array:
+    """Apply a product to noise; refuse one that is not finite, overwrites its input or varies."""
+    noise = flattened(random_like(template, seed=0))
+    argument, state = copied(noise), _random_state()
+    result = checks.finite(product(argument), f"The result of {name}")
+    if how_many(argument != noise):
+        raise ValueError(f"A product with {name} overwrites its input; make it work on a copy.")
+    if everywhere(template, _random_state() != state, "max"):
+        result = copied(result)
+        for _ in range(_REPEATS_IF_RANDOM):
+            refuse_if_unequal(result, product(copied(noise)), name)
+    return result
+
+
+def refuse_if_unequal(first: Array, second: Array, name: str) -> None:
+    """Compare two products of one argument. Sums in another order, as on a GPU, pass."""
+    rounding = np.finfo(np.result_type(type_of(first), np.float16)).eps
+    change, size = norm(first - second), max(norm(first), norm(second))
+    if change > math.sqrt(rounding) * size:
+        raise ValueError(
+            f"The results of {name} vary from call to call, by {change / size:.1e} of their size. "
+            "Make it a fixed linear map: call eval() on a module with dropout, and draw any "
+            "random mask or noise once, outside it."
+        )
+
+
+def _random_state() -> bytes:
+    """Return what changes when NumPy's or PyTorch's global generator is drawn from."""
+    states = [np.random.get_state(legacy=False)]  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        on_gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+        states += [each.numpy() for each in (torch.get_rng_state(), *on_gpus)]
+    return pickle.dumps(states)
