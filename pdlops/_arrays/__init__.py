@@ -61,6 +61,18 @@ def real_part(x: Array) -> Array:
     return x.real
 
 
+def conjugated(x: Array) -> Array:
+    """Return the complex conjugate, which for a real array is the array itself."""
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def quotient(a: Array, b: float | Array) -> Array:
+    """Return a / b, and zero where b is zero."""
+    if isinstance(b, float):
+        return a / b if b else 0 * a
+    return a / namespace(b).where(b == 0, math.inf, b)
+
+
 def new_zeros(template: Array, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
     """Return zeros where ``template`` lies, of its type unless NumPy's ``dtype`` is given."""
     return namespace(template).zeros(shape, type_of(template) if dtype is None else dtype)

@@ -13,10 +13,10 @@ from pdlops._arrays import (
     Array,
     as_shape,
     cast,
+    conjugated,
     declared_type,
     is_from,
     is_half,
-    namespace,
     type_of,
 )
 from pdlops._arrays.device import is_foreign, unwrap, wrap
@@ -136,7 +136,7 @@ def _device_matrix(source: Any, name: str) -> MatrixFree:
         dense = wrap(source)
         dense = dense if type_of(dense).kind in "fc" else cast(dense, float)
         entries = matrix = unwrap(dense)
-        transposed = unwrap(namespace(dense).conj(dense.T))
+        transposed = unwrap(conjugated(dense.T))
     checks.finite(wrap(entries), name)
     forward, adjoint = partial(matmul, matrix), partial(matmul, transposed)
     return MatrixFree(forward, adjoint, source.shape[1], like=entries)

@@ -154,10 +154,10 @@ def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> 
     matrix = cast(operator.A, data.dtype)
     transposed = matrix.T
 
-    def conjugated(v: Array) -> Array:
+    def with_conjugates(v: Array) -> Array:
         return transposed.dot(v.conj()).conj()
 
-    rmatvec = conjugated if is_complex(matrix) else transposed.dot
+    rmatvec = with_conjugates if is_complex(matrix) else transposed.dot
     stored = matrix if domain.ndim == data.ndim == 1 else None
     return LinearMap(
         matrix.dot, rmatvec, domain, data, epsilon(data), operator, stored, trusted=True

@@ -10,7 +10,7 @@ import pylops
 from pdlops._arrays import (
     Array,
     as_shape,
-    cast,
+    conjugated,
     flattened,
     is_complex,
     moved,
@@ -67,9 +67,7 @@ def relocated(operator: pylops.LinearOperator, template: DeviceArray) -> pylops.
         return _Relocated(operator, *(partial(each, operator) for each in functions))
     if kind is pylops.Diagonal and type(operator.diag) is np.ndarray:
         diagonal = sent(np.broadcast_to(operator.diag, operator.dims).reshape(-1))
-        return _Relocated(
-            operator, partial(mul, diagonal), partial(mul, namespace(diagonal).conj(diagonal))
-        )
+        return _Relocated(operator, partial(mul, diagonal), partial(mul, conjugated(diagonal)))
     if kind is pylops.Restriction and type(operator.iava) is np.ndarray:
         return _restriction(operator, template)
     holds_matrix = kind in (pylops.MatrixMult, ToeplitzGaussian)
@@ -90,13 +88,12 @@ def takes_wrappers(part: pylops.LinearOperator) -> bool:
 
 def matrix_products(matrix: Array) -> tuple[Product, Product]:
     """Return the products of a matrix and its adjoint with one or more columns, given flat."""
-    return partial(_times, matrix), partial(_times, namespace(matrix).conj(matrix.T))
+    return partial(_times, matrix), partial(_times, conjugated(matrix.T))
 
 
 def _times(matrix: Array, x: Array) -> Array:
-    # PyTorch multiplies only matrices of one type.
-    dtype = np.result_type(type_of(matrix), type_of(x))
-    return cast(matrix, dtype) @ reshaped(cast(x, dtype), (matrix.shape[1], -1))
+    # PyTorch's own @ takes only arrays of one type.
+    return namespace(x).matmul(matrix, reshaped(x, (matrix.shape[1], -1)))
 
 
 def _restriction(operator: pylops.Restriction, template: DeviceArray) -> pylops.LinearOperator:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, everywhere, inner, is_distributed
+from pdlops._arrays import Array, everywhere, inner, is_distributed, size_of
 from pdlops.functionals import interface as ask
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.structure import Stencil
@@ -30,7 +30,7 @@ def _is_real_numpy(x: Array) -> bool:
 def _suit_kernels(first: Array, *others: Array) -> bool:
     """One MPI rank's parts do too: kernels see them as plain arrays."""
     return (
-        first.size >= _LARGE_ARRAY
+        size_of(first) >= _LARGE_ARRAY
         and (type(first) is np.ndarray or is_distributed(first))
         and first.dtype.char in "fd"
         and first.flags.c_contiguous
@@ -52,7 +52,7 @@ def combine(
     reuse_x: bool = False,
 ) -> Array:
     """Return a x + b y, plus c z if there is a z. With ``reuse_x`` it may take the place of x."""
-    if x.size < _LARGE_ARRAY or not _suit_kernels(x, y, y if z is None else z):
+    if size_of(x) < _LARGE_ARRAY or not _suit_kernels(x, y, y if z is None else z):
         result = a * x
         result += y if b == 1 else b * y
         if z is not None:

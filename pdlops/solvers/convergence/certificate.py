@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, epsilon, inner, norm, random_signs, type_of
+from pdlops._arrays import Array, entries, epsilon, inner, norm, quotient, random_signs, type_of
 from pdlops._arrays.real import flat, unflat
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
@@ -155,7 +155,7 @@ class Certifier:
 
         own = weights.primal
         if is_proven and not problem.primal.indicator and dual_residual.typical(own):
-            size = norm(slope * (own > 0) / (own + (own == 0)))
+            size = norm(quotient(slope, own))
         else:
             size = self._residual_size(weights, slope, steps, full and not is_proven)
         optimality = _EXPECTED_DISTANCE * size

@@ -8,7 +8,18 @@ the root of <r, N^-1 r>, with N = sum K_i* K_i / a_i^2. The size of x itself pla
 import math
 from collections.abc import Callable
 
-from pdlops._arrays import Array, entries, inner, largest, namespace, norm, total
+from pdlops._arrays import (
+    Array,
+    entries,
+    how_many,
+    inner,
+    largest,
+    namespace,
+    norm,
+    quotient,
+    real_part,
+    total,
+)
 from pdlops._arrays.real import flat, per_entry
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional, relative
@@ -50,7 +61,7 @@ def _weight(
         z = z - center
     scales = _entry_scales(functional, height)
     if not isinstance(scales, float):
-        z, v = scales * z, v * (scales > 0) / (scales + (scales == 0))
+        z, v = scales * z, quotient(v, scales)
         farthest = farthest * largest(scales)
     size, priced = norm(z), relative(height, norm(v)) or math.inf
     if (ball := ask.ellipsoid_form(functional)) is not None:
@@ -79,7 +90,7 @@ def _entry_scales(functional: Functional, height: float) -> float | Array:
 def _primal_weight(functional: Functional, x: Array, p: Array, height: float) -> float | Array:
     if parts := ask.parts_of(functional):
         weights = [(part, _primal_weight(f, part.of(x), part.of(p), height)) for part, f in parts]
-        return joined([0 * part.of(x).real + weight for part, weight in weights])
+        return joined([0 * real_part(part.of(x)) + weight for part, weight in weights])
     if ask.is_zero(functional):
         return 0.0
     weight = 0.0 if functional.indicator else _weight(functional, x, p, height)
@@ -94,7 +105,7 @@ def typical(weights: float | Array) -> float:
     if isinstance(weights, float):
         return weights
     xp, counts = namespace(weights), (weights > 0) & (weights < math.inf)
-    number = total(counts)
+    number = how_many(counts)
     return math.exp(total(xp.log(xp.where(counts, weights, 1))) / number) if number else 0.0
 
 

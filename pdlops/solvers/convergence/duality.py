@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from pdlops._arrays import Array, epsilon, inner, norm, total
+from pdlops._arrays import Array, epsilon, how_many, inner, norm, total
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional, Separable, relative
 from pdlops.solvers.problem import PerTerm, Problem
@@ -17,7 +17,7 @@ class Pair:
     def __init__(self, functional: Functional, z: Array, v: Array) -> None:
         self.functional, self.z, self.v = functional, z, v
         nearest = functional.project(z) if ask.restricts(functional) else z
-        self.nearest = nearest if nearest is z or total(nearest != z) else z
+        self.nearest = nearest if nearest is z or how_many(nearest != z) else z
 
     @cached_property
     def value(self) -> float:

@@ -12,7 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from pdlops._arrays import Array, inner, is_complex, largest, namespace, norm, random_signs, total
+from pdlops._arrays import (
+    Array,
+    how_many,
+    inner,
+    is_complex,
+    namespace,
+    norm,
+    quotient,
+    random_signs,
+    type_of,
+)
 from pdlops._arrays.real import flat, per_entry, real_size, unflat
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional
@@ -48,7 +58,7 @@ def examine(problem: Problem, search: Search, duals: list[Array], steps: int) ->
     slope = problem.adjoint(w)
     far, free = _farthest(problem.primal, x, slope)
     margin = _separation(problem, x, Kx, w)
-    if not largest(1.0 * free * abs(slope)) and margin > inner(slope, x - far):
+    if not how_many(free & (slope != 0)) and margin > inner(slope, x - far):
         return Finding("infeasible", x)
     # Rounding leaves this much in each entry of the slope, whatever the scale of its column.
     noises = (
@@ -58,10 +68,10 @@ def examine(problem: Problem, search: Search, duals: list[Array], steps: int) ->
     noise = sum(abs(each) for each in noises) / 4
     lost = abs(slope) <= 1e3 * problem.rounding * noise
     xp = namespace(x)
-    if total(1 * (free & ~lost)) or not margin > inner(xp.where(lost, 0, slope), x - far):
+    if how_many(free & ~lost) or not margin > inner(xp.where(lost, 0, slope), x - far):
         return Finding("undecidable" if search.exhausted else "open", x)
     # In single precision a singular value of 1e-5 would pass for zero.
-    exact = not total(1 * (free & (abs(slope) > 1e3 * _DOUBLE * noise)))
+    exact = not how_many(free & (abs(slope) > 1e3 * _DOUBLE * noise))
     return Finding("infeasible" if exact else "undecidable", x)
 
 
@@ -71,8 +81,8 @@ def _farthest(primal: Functional, x: Array, slope: Array) -> tuple[Array, Array]
     if not ask.restricts(primal):
         return x, size >= 0
     if primal.separable:
-        reach = float(np.finfo(x.dtype).max) ** 0.45
-        far = primal.project(x - reach * (slope / (size + (size == 0))))
+        reach = float(np.finfo(type_of(x)).max) ** 0.45
+        far = primal.project(x - reach * quotient(slope, size))
         free = abs(far - x) > reach / 2
         return xp.where(free, x, far), free
     reach = 1e5 * (norm(x) or 1.0)

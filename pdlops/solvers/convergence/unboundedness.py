@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pdlops._arrays import Array, norm
+from pdlops._arrays import Array, norm, type_of
 from pdlops.functionals import interface as ask
 from pdlops.solvers.convergence.duality import objective
 from pdlops.solvers.problem import Problem
@@ -18,7 +18,9 @@ def falls_without_end(problem: Problem, x: Array, direction: Array) -> bool:
     length, size = norm(x), norm(direction)
     if not (length and size):
         return False
-    limit = float(np.finfo(x.dtype).max) ** 0.4 / max(length, *map(norm, problem.forward(x)), 1.0)
+    limit = float(np.finfo(type_of(x)).max) ** 0.4 / max(
+        length, *map(norm, problem.forward(x)), 1.0
+    )
     start, rates = objective(problem, x, problem.forward(x)), []
     for reach in (1e3, max(limit, 1e4)):
         far = problem.primal.project(x + (reach * length / size) * direction)

@@ -5,15 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, largest, total
+from pdlops._arrays import Array, entries, largest, to_host, total
 from pdlops._input import checks
-from pdlops.functionals.geometries import (
-    Conjugate,
-    DiagonalMetric,
-    Entropy,
-    Geometry,
-    simplex_of,
-)
+from pdlops.functionals.geometries import Conjugate, DiagonalMetric, Entropy, Geometry, simplex_of
 from pdlops.operators.structure import mixing_of
 from pdlops.solvers.problem import Problem
 
@@ -111,4 +105,4 @@ def _entropic_coupling(problem: Problem, sigma: float | Array, dual: Geometry) -
         return sigma * largest(squares)
     if isinstance(sigma, float):
         return sigma * largest(squares.sum(axis=0))
-    return largest(squares.T @ sigma.reshape(len(squares), -1))
+    return largest(squares.T @ to_host(sigma).reshape(len(squares), -1))

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pdlops._arrays import Array, largest, norm
+from pdlops._arrays import Array, cast, largest, norm, type_of
 from pdlops._arrays.real import flat, real_size, unflat
 from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
@@ -121,7 +121,7 @@ class InteriorPoint(CertifiedIteration):
         size = typical(abs(slope))
         if not ask.is_zero(primal) and primal.lipschitz is None and norm(x) and size:
             step = 1e-3 * largest(abs(x)) / (size if not primal.indicator else largest(abs(slope)))
-            snapped = primal.prox(x + (step * slope).astype(x.dtype), step)
+            snapped = primal.prox(x + cast(step * slope, type_of(x)), step)
             errors = self.certifier.in_full(candidate._replace(x=snapped), self.count)
             if worst(errors) <= self.tol:
                 return snapped, errors

@@ -6,15 +6,7 @@ from dataclasses import replace
 
 from scipy.special import comb, ndtri
 
-from pdlops._arrays import (
-    Array,
-    entries,
-    is_complex,
-    median,
-    namespace,
-    norm,
-    total,
-)
+from pdlops._arrays import Array, entries, is_complex, median, namespace, norm, total
 from pdlops.solvers.convergence.least_misfit import LeastSquares
 from pdlops.solvers.noise.colour import long_axes
 from pdlops.solvers.noise.trials import Fitter

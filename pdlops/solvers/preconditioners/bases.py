@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, is_complex, moved
+from pdlops._arrays import Array, conjugated, is_complex, moved, namespace, real_part, reshaped
 from pdlops._arrays.transforms import transformed
 from pdlops.operators.structure import Stencil
 
@@ -42,9 +42,9 @@ class Basis:
         return replace(self, vectors=moved(self.vectors, template))
 
     def forward(self, x: Array, *, overwrite: bool = False) -> Array:
-        x = x.reshape(self.shape)
+        x = reshaped(x, self.shape)
         if self.vectors is not None:
-            x = self._along_axis(self.vectors.conj().T, x)
+            x = self._along_axis(conjugated(self.vectors).T, x)
         return transformed(x, self.kind, self.axes, overwrite=overwrite) if self.axes else x
 
     def back(self, coefficients: Array, template: Array) -> Array:
@@ -54,14 +54,14 @@ class Basis:
             x = transformed(x, self.kind, self.axes, inverse=True, overwrite=True)
         if self.vectors is not None:
             x = self._along_axis(self.vectors, x)
-        x = x if is_complex(template) else x.real
-        return (np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x).reshape(template.shape)
+        x = x if is_complex(template) else real_part(x)
+        return reshaped(np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x, template.shape)
 
     def _along_axis(self, matrix: Array, x: Array) -> Array:
-        before = int(np.prod(self.shape[: self.axis]))
+        xp, before = namespace(x), int(np.prod(self.shape[: self.axis]))
         if self.axis == len(self.shape) - 1:
-            return (x.reshape(before, -1) @ matrix.T).reshape(self.shape)
-        return (matrix @ x.reshape(before, len(matrix), -1)).reshape(self.shape)
+            return reshaped(xp.matmul(reshaped(x, (before, -1)), matrix.T), self.shape)
+        return reshaped(xp.matmul(matrix, reshaped(x, (before, matrix.shape[0], -1))), self.shape)
 
     def laplacian(self, gradient: Stencil) -> NDArray:
         """Return a diagonal bound on the gradient's K* K, which in the DCT basis is exact."""

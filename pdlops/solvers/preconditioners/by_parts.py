@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from pdlops._arrays import Array
+from pdlops._arrays import Array, real_part, type_of
 from pdlops.operators.stacked import Part, joined
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
 from pdlops.solvers.problem import PerTerm
@@ -29,8 +29,10 @@ class ByParts(Metric):
     def inverse(self, weights: PerTerm[float]) -> Inverse:
         counted = weights.each(lambda weight, count: weight * count, self.counts)
         pairs = [(p, m.inverse(counted)) for p, m in zip(self.parts, self.metrics, strict=True)]
-        tau = joined([0 * part.of(self.domain).real + inverse.tau for part, inverse in pairs])
-        return Inverse(lambda g: joined([each.apply(p.of(g)) for p, each in pairs], g.dtype), tau)
+        tau = joined([0 * real_part(part.of(self.domain)) + inverse.tau for part, inverse in pairs])
+        return Inverse(
+            lambda g: joined([each.apply(p.of(g)) for p, each in pairs], type_of(g)), tau
+        )
 
     def squares(self, x: Array) -> PerTerm[float]:
         table = [m.squares(part.of(x)) for part, m in zip(self.parts, self.metrics, strict=True)]

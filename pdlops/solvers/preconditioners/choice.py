@@ -16,6 +16,7 @@ from pdlops._arrays import (
     largest,
     like,
     random_signs,
+    reshaped,
 )
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional
@@ -96,7 +97,7 @@ def _on_part(problem: Problem, part: Part) -> PerTerm[LinearMap | None]:
     """Return each term's map on one unknown alone, or None if it does not read that unknown."""
     data, *penalties = (map_on_part(term.map, part) for term in problem.terms.mapped)
     if data is not None and problem.valid is not None:
-        data = masked_map(data, problem.valid.reshape(data.range.shape))
+        data = masked_map(data, reshaped(problem.valid, data.range.shape))
     return problem.terms.filled([data, *penalties, identity_map(part.of(problem.domain))])
 
 

@@ -2,7 +2,17 @@
 
 import math
 
-from pdlops._arrays import Array, entries, inner, largest, namespace, random_signs, total
+from pdlops._arrays import (
+    Array,
+    entries,
+    epsilon,
+    how_many,
+    inner,
+    largest,
+    namespace,
+    random_signs,
+    total,
+)
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.norm import norm_bound
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
@@ -64,8 +74,8 @@ def equilibrate(linear: LinearMap, *, rows: bool, columns: bool) -> tuple[Array,
 def _filled(squares: Array) -> Array:
     """Give lines that are zero the geometric mean of the others, and limit the range."""
     xp, top = namespace(squares), largest(squares) or 1.0
-    least = float(xp.finfo(squares.dtype).eps) ** 1.5 * top
+    least = epsilon(squares) ** 1.5 * top
     seen = squares > least
     logs = xp.log(xp.where(seen, squares, top) / top)
-    mean = top * math.exp(total(logs) / max(total(1 * seen), 1e-9 * entries(squares)))
+    mean = top * math.exp(total(logs) / max(how_many(seen), 1e-9 * entries(squares)))
     return xp.where(seen, squares, mean)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, norm, random_signs
+from pdlops._arrays import Array, entries, norm, random_signs, real_part
 from pdlops.operators.linear_map import LinearMap
 from pdlops.solvers.preconditioners.diagonal import Diagonal
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
@@ -68,7 +68,7 @@ class LowRank(Metric):
         base, span, forward = self.base, self._span, self._forward
         if isinstance(base, Spectral):
             shape, scale = base.reciprocal(weights)
-            factors = scale * (shape + 0 * span.template.real)
+            factors = scale * (shape + 0 * real_part(span.template))
         else:
             factors = base.inverse(weights).tau
         values, vectors = np.linalg.eigh(span.gram(factors))

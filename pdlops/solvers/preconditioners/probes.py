@@ -2,7 +2,7 @@
 
 import math
 
-from pdlops._arrays import Array, inner, largest, namespace, norm, random_signs, total
+from pdlops._arrays import Array, how_many, inner, largest, namespace, norm, random_signs, total
 from pdlops.operators.linear_map import LinearMap
 
 # The variance of log(a^2 + b^2) for two normal numbers, and what unequal lines must add to it.
@@ -38,7 +38,7 @@ def _length(arrays: list[Array]) -> float:
 def _is_uneven(samples: list[Array]) -> bool:
     """Tell whether the sizes of the entries that are not zero vary by more than chance."""
     squares = sum(abs(each) ** 2 for each in samples)
-    xp, top, count = namespace(squares), largest(squares), total(1 * (squares > 0))
+    xp, top, count = namespace(squares), largest(squares), how_many(squares > 0)
     if not count:
         return False
     logs = xp.log(xp.where(squares > 0, squares, top)) - math.log(top)

@@ -5,7 +5,19 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, is_complex, is_distributed, namespace, norm, to_host
+from pdlops._arrays import (
+    Array,
+    conjugated,
+    flattened,
+    is_distributed,
+    moved,
+    namespace,
+    norm,
+    real_part,
+    reshaped,
+    to_host,
+    type_of,
+)
 
 _ROWS = 32
 
@@ -20,23 +32,23 @@ class Span:
     saved: ClassVar[dict[str, str]] = {"chunks": "chunks"}
 
     def __init__(self, template: Array) -> None:
-        self.template, self._xp = template, namespace(template)
+        self.template = template
         self.chunks: list[Array] = []
 
     def __len__(self) -> int:
         return sum(chunk.shape[0] for chunk in self.chunks)
 
     def _local(self, x: Array) -> Array:
-        return (np.asarray(x) if isinstance(x, np.ndarray) else x).reshape(-1)
+        return flattened(np.asarray(x) if isinstance(x, np.ndarray) else x)
 
     def _summed(self, values: NDArray) -> NDArray:
         ranked = is_distributed(self.template)
         return self.template.across_ranks(values, "sum") if ranked else values
 
     def append(self, x: Array) -> None:
-        row = self._local(x).reshape(1, -1)
+        row = reshaped(self._local(x), (1, -1))
         if len(self) % _ROWS:
-            self.chunks[-1] = self._xp.concatenate([self.chunks[-1], row])
+            self.chunks[-1] = namespace(row).concat([self.chunks[-1], row])
         else:
             self.chunks.append(row + 0)
 
@@ -44,23 +56,25 @@ class Span:
         """Return the inner product of x with each vector."""
         if not self.chunks:
             return np.zeros(0)
-        x = self._local(x.conj() if is_complex(x) else x)
+        x = self._local(conjugated(x))
         return self._summed(
-            np.concatenate([to_host((c @ x).real) for c in self.chunks], dtype=float)
+            np.concatenate(
+                [to_host(real_part(namespace(x).matmul(c, x))) for c in self.chunks], dtype=float
+            )
         )
 
     def gram(self, weights: float | Array) -> NDArray:
         """Return the vectors' inner products with each other, under these weights."""
         weights = weights if isinstance(weights, float) else self._local(weights)
-        sides = ((weights * chunk.conj()).T for chunk in self.chunks)
-        table = [[to_host((chunk @ side).real).T for chunk in self.chunks] for side in sides]
+        sides = ((weights * conjugated(chunk)).T for chunk in self.chunks)
+        table = [[to_host(real_part(chunk @ side)).T for chunk in self.chunks] for side in sides]
         return self._summed(np.block(table).astype(float))
 
     def combined(self, coefficients: NDArray) -> Array:
         result = self.template
         for start, chunk in zip(range(0, len(self), _ROWS), self.chunks, strict=True):
-            own = self._xp.asarray(coefficients[start : start + _ROWS], dtype=chunk.dtype)
-            result = result + (own @ chunk).reshape(self.template.shape)
+            own = moved(coefficients[start : start + _ROWS].astype(type_of(chunk)), chunk)
+            result = result + reshaped(own @ chunk, self.template.shape)
         return result
 
     def orthogonalized(self, x: Array) -> tuple[Array, NDArray]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from pdlops._arrays import Array, inner, largest, moved, random_signs, to_host
+from pdlops._arrays import Array, epsilon, inner, largest, moved, random_signs, to_host, type_of
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.structure import mixing_of
 from pdlops.solvers.preconditioners.bases import Basis
@@ -32,7 +32,7 @@ class Spectral(Metric):
         self.gains = symbols.each(lambda each: math.sqrt(largest(each)))
         self.damps = not isinstance(symbols.data, float)
         # Rounding errors along a direction that no term sees must not be divided by zero.
-        least = float(np.finfo(domain.dtype).eps) ** 0.75
+        least = epsilon(domain) ** 0.75
 
         def shape(symbol: Array, gain: float) -> Array:
             if isinstance(symbol, float):
@@ -104,9 +104,9 @@ def refined(model: Fit, linear: LinearMap, floor: Array) -> NDArray:
     root = np.sqrt((model.symbol + floor) / top + math.sqrt(linear.rounding))
     squares: Array = 0.0
     for seed in (13, 14):
-        z = random_signs(np.empty(basis.shape, linear.domain.dtype), seed)
+        z = random_signs(np.empty(basis.shape, type_of(linear.domain)), seed)
         z = basis.forward(basis.back(z / root, linear.domain)) if basis.kind == "FFT" else z / root
-        x = basis.back(z, linear.domain).astype(linear.domain.dtype)
+        x = basis.back(z, linear.domain).astype(type_of(linear.domain))
         image = to_host(linear.adjoint(linear.forward(moved(x, linear.domain)) / top))
         squares = squares + abs(basis.forward(image)) ** 2 / 2
     # Averaged relative to the first symbol, so that steep slopes are not blurred.
