@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from pdlops._arrays import Array, inner, is_complex, largest, like, norm, random_like, total
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
+from pdlops.operators.gate import Stopped
 from pdlops.solvers.convergence.duality import value
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.colour import excess_correlation
@@ -31,10 +32,6 @@ FEW_SAMPLES = 256
 _TOL, _MOST_STEPS = 1e-3, 600
 # As a share of the noise: enough to stand out from the error of a rough fit.
 _NUDGE = 0.25
-
-
-class Stopped(Exception):
-    """The time ran out, or the user pressed Ctrl-C."""
 
 
 class Trial(NamedTuple):
