@@ -65,6 +65,7 @@ class PrimalDualSolver(Solver):
     _seeks_solution: ClassVar[bool] = False
     _history_keys: ClassVar[tuple[str, ...]] = ("residual_avg",)
     callbacks: Sequence[Any] | None
+    _iteration: Iteration
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -168,7 +169,7 @@ class PrimalDualSolver(Solver):
             iteration = checkpoint.resume(iteration, self._watcher)
             iteration.verdict = iteration.verdict_on_resume()
             self._checkpoint = checkpoint
-        self._iteration: Iteration = iteration
+        self._iteration = iteration
 
     def _say(self, show: bool | None, text: str) -> None:
         if show and not self._ranks.rank:
