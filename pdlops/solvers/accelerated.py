@@ -56,12 +56,9 @@ class AcceleratedPDHG(PrimalDualSolver):
                 "gamma = 0. Use pdlops.ElasticNet(gamma) or add pdlops.SquaredL2(), or call "
                 "pdlops.condat_vu or pdlops.solve."
             )
-
-        def make(x: Array, duals: list[Array]) -> AcceleratedIteration:
-            steps = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
-            return AcceleratedIteration(problem, x, duals, *steps)
-
-        return self._begin(make, problem, x, duals, options)
+        tau, sigma = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
+        iteration = AcceleratedIteration(problem, x, duals, tau, sigma)
+        return self._begin(iteration, options)
 
 
 def accelerated_pdhg(

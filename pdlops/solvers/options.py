@@ -15,6 +15,7 @@ class Options:
 
     delta: Any = 0.0
     noise_std: Any = None
+    noise: Any = None
     fidelity: Any = None
     valid: Any = None
     smooth: Any = None
@@ -39,4 +40,5 @@ class Options:
     def is_exact_fit(self) -> bool:
         """Whether nothing is said about the noise, which asks for K x = y."""
         has_delta = isinstance(self.delta, str) or bool(self.delta)
-        return self.fidelity is None and self.noise_std is None and not has_delta
+        has_level = self.noise_std is not None or self.noise is not None
+        return self.fidelity is None and not (has_level or has_delta)

@@ -44,7 +44,6 @@ class RestartedPDHG(PrimalDualSolver):
     """
 
     _seeks_solution = True
-    _history_keys = ("checked_at", "infeasibility", "gap", "optimality")
     _methods: ClassVar[tuple[type[CertifiedIteration], ...]] = (RestartedIteration,)
 
     def setup(
@@ -54,6 +53,7 @@ class RestartedPDHG(PrimalDualSolver):
         *,
         delta: float | Literal["auto", "tuned"] = 0.0,
         noise_std: float | DataLike | None = None,
+        noise: DataLike | None = None,
         fidelity: FunctionalLike | None = None,
         valid: DataLike | None = None,
         smooth: Regularizer = None,
@@ -80,4 +80,7 @@ class RestartedPDHG(PrimalDualSolver):
         if tol is None:
             tol = _SINGLE_TOL if problem.is_single_precision else _DOUBLE_TOL
         plan = Plan(problem, tol, bool(precondition), self._methods)
-        return self._begin(plan.begin, problem, x, duals, options)
+        return self._begin(self._first_method(plan, x, duals), options)
+
+    def _first_method(self, plan: Plan, x: Array, duals: list[Array]) -> CertifiedIteration:
+        return plan.begin(x, duals)

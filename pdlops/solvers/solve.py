@@ -25,6 +25,7 @@ def solve(
     *,
     delta: float | Literal["auto", "tuned"] = 0.0,
     noise_std: float | DataLike | None = None,
+    noise: DataLike | None = None,
     fidelity: FunctionalLike | None = None,
     valid: DataLike | None = None,
     smooth: Regularizer = None,
@@ -66,11 +67,16 @@ def solve(
     delta : float, "auto" or "tuned"
         The norm of the noise in y; 0 asks for :math:`K x = y`. "auto" estimates it, or raises
         ValueError if it cannot. "tuned" picks the delta of least estimated error, which takes
-        several rough solves, and may come with ``noise_std``.
+        several rough solves. It may come with ``noise_std`` or ``noise``, whose level it corrects
+        if the data contradict it, or with a `KLBall` that has no radius.
     noise_std : float or array, optional
         Instead of delta, the standard deviation s of the noise in each of the m valid samples:
         :math:`\delta = s \sqrt{m}`. With an array the constraint is
-        :math:`\|(K x - y) / s\| \le \sqrt{m}`.
+        :math:`\|(K x - y) / s\| \le \sqrt{m}`. If chance has made that too small for this draw
+        of the noise, delta is raised within what s allows, and ``Result.message`` says so.
+    noise : array, optional
+        Instead of ``noise_std``, a record of the noise alone, with the axes of y and any lengths.
+        If it is coloured, delta bounds the residual after whitening by its spectrum.
     fidelity : Functional, optional
         Instead of delta, a constraint or penalty on :math:`K x - y`, such as ``LinfBall(r)``.
     valid : array of bool, optional

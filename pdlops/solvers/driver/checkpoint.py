@@ -41,7 +41,7 @@ _REMEDY = "The file is unchanged; delete it or choose another path to start afre
 
 
 def stored_choice(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """Check the path, and return the "delta", "method" and "noise_std" of a file that is there."""
+    """Check the path, and return the "delta" and the `Choice.summary` of a file that is there."""
     path = Path(path)
     if path.is_dir() or not os.access(path.parent, os.W_OK | os.X_OK):
         raise ValueError(f"checkpoint is {path}; pass a file in a writable folder.")
@@ -76,10 +76,13 @@ class Checkpoint:
                 "A distributed run cannot be checkpointed; leave checkpoint out. To split a long "
                 "run, save r.x and r.v and go on from x0= and v0=."
             )
-        self._identity, self._y = identify(iteration, stop), iteration.problem.y
-        level = choice.noise_std if isinstance(choice.noise_std, float) else None
-        self._choice = {"method": choice.method, "noise_std": level}
+        self.describe(iteration, stop, choice)
         self._saved_at = time.monotonic()
+
+    def describe(self, iteration: Iteration, stop: Any, choice: Choice) -> None:
+        """Note which problem is being solved, and how its delta was chosen."""
+        self._identity, self._y = identify(iteration, stop), iteration.problem.y
+        self._choice = choice.summary()
 
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self.every

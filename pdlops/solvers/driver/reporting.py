@@ -5,8 +5,9 @@ import math
 from pdlops._arrays import norm, public
 from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.stopping_rules import Watcher
-from pdlops.solvers.iterations.base import Answer, Iteration
+from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice
+from pdlops.solvers.noise.review import sensitivity_note
 from pdlops.solvers.noise.trials import regularizer_value
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status
@@ -38,19 +39,18 @@ def result_of(
     ``max_time`` is given if it ended the run, and ``obstacle`` if one was found at set-up.
     """
     answer, problem = watcher.choice() or iteration.answer(status), iteration.problem
-    headline = _HEADLINES[status].format(iteration.count)
+    headline = iteration.headline() or _HEADLINES[status].format(iteration.count)
     details = obstacle or " ".join(filter(None, (iteration.explain(status), watcher.explain())))
-    reason = iteration.reason if status == Status.MAX_ITERATIONS else None
-    if reason in ("precision", "stalled"):
-        headline = f"Gave up after {iteration.count} steps."
-    elif max_time is not None:
-        reason = "time"
+    if max_time is not None:
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
+    if status == Status.CONVERGED:
+        choice = choice.noting(sensitivity_note(choice, answer.x, answer.duals[0]))
+    unfiltered = choice.stated.unfiltered
+    residual = answer.residual if unfiltered is None else norm(unfiltered.forward(answer.x))
     radius = ask.radius_of(problem.data.functional)
     named = {part.name: part for part in problem.parts if part.name is not None}
     tau, sigma = iteration.steps()
-    misfit = _misfit(iteration, answer)
     return Result(
         x=public(problem.shown(answer.x), problem.domain),
         parts={name: public(p.of(answer.x) + 0, problem.domain) for name, p in named.items()}
@@ -59,13 +59,11 @@ def result_of(
         x_avg=public(problem.shown(answer.x_avg), problem.domain),
         v_avg=public(answer.v_avg, problem.y),
         status=status,
-        reason=reason,
         message=" ".join(filter(None, (headline, details, choice.note))),
         niter=iteration.count,
         chosen_iter=answer.step,
         nmatvec=problem.data.map.products,
-        residual=answer.residual,
-        misfit=misfit,
+        residual=residual,
         gap=answer.gap,
         gap_is_bound=answer.gap_is_bound,
         method=iteration.description,
@@ -80,16 +78,3 @@ def result_of(
         _trials=choice.trials,
         _objective=math.nan if status == Status.DIVERGED else regularizer_value(problem, answer.x),
     )
-
-
-def _misfit(iteration: Iteration, answer: Answer) -> float | None:
-    """Return the left side of the fidelity's constraint, with a product only if need be."""
-    data = iteration.problem.data
-    if not ask.measures_misfit(data.functional):
-        return None
-    if not math.isfinite(answer.residual):
-        return answer.residual
-    if (ball := ask.ellipsoid_form(data.functional)) is not None and ball.is_round:
-        return ball.weights * answer.residual
-    is_last = answer.step == iteration.count and not norm(answer.x - iteration.x)
-    return ask.misfit_of(data.functional, iteration.residual if is_last else data.forward(answer.x))

@@ -49,8 +49,6 @@ class Iteration(ABC):
     tau: float = math.nan
     sigma: float | Array = math.nan
     gave_up = False
-    reason = "steps"
-    """Why it ends as "max_iterations": "precision" or "stalled" if more steps would not help."""
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
         self.problem = problem
@@ -84,10 +82,10 @@ class Iteration(ABC):
         """Move `x`, `duals` and `Kx` on, and `_log` the new residual."""
 
     def advance(self, steps: int) -> None:
-        """Take up to ``steps`` steps, fewer on a verdict, on giving up or if the run must end."""
+        """Take up to ``steps`` steps, fewer if a verdict is reached or the method gives up."""
         for _ in range(steps):
             self.step()
-            if self.verdict or self.gave_up or self.problem.gate.is_closing:
+            if self.verdict or self.gave_up:
                 return
 
     def recover(self) -> None:  # noqa: B027 (most methods have nothing to mend)
@@ -104,6 +102,10 @@ class Iteration(ABC):
     def resumed_as(self, name: str) -> "Iteration":
         """Return a method that it `knows`, for a checkpoint to fill in."""
         return self
+
+    def continued_on(self, problem: Problem, x: Array, duals: list[Array]) -> "Iteration":
+        """Return a run on a sister problem from this point, which keeps the history of this one."""
+        raise NotImplementedError
 
     def verdict_on_resume(self) -> Status | None:
         """Return the verdict that a state just loaded had already reached."""
@@ -123,6 +125,10 @@ class Iteration(ABC):
 
     def history(self) -> dict[str, NDArray]:
         return {"residual": np.array(self.residuals[1:])}
+
+    def headline(self) -> str:
+        """Return the message's first sentence, if the status alone would mislead."""
+        return ""
 
     def explain(self, status: Status) -> str:
         """Say what this method knows about why it ended with ``status``."""

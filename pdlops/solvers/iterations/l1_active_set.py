@@ -17,6 +17,8 @@ _PENALTY_DROP, _FIRST_COLUMNS, _MAX_ROUNDS, _MAX_PIVOTS = 0.25, 20, 60, 60
 class ActiveSet(Shortcut):
     """Lowers the penalty p of min ||A x - y||^2 / 2 + p ||x||_1 until the residual is delta.
 
+    For a squared misfit in place of the ball, it lowers p to the given one.
+
     On a support with signs s and Gram matrix G, the minimizer is G^-1 (A* y - p s) and its squared
     residual is r0^2 + p^2 s G^-1 s, which gives the p for delta in closed form. A step admits the
     columns that violate optimality most and finds the support among them by block pivoting.
@@ -38,7 +40,7 @@ class ActiveSet(Shortcut):
     def applies(cls, plan: Plan) -> bool:
         lasso, matrix = as_lasso(plan.problem), plan.problem.data.map.matrix
         is_real = matrix is not None and not is_complex(matrix)
-        return is_real and lasso is not None and lasso.penalty is None
+        return is_real and lasso is not None
 
     def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
         super().__init__(plan, x, duals)
@@ -97,6 +99,8 @@ class ActiveSet(Shortcut):
         Ktv = self.problem.data.map.adjoint(dual)
         self.correlation = -self.penalty * Ktv / self.weights
         self._offer(x, residual.astype(x.dtype), dual, Ktv)
+        # A fixed penalty can be so large that zero is the solution, which the next method shows.
+        self.gave_up = self.penalty == self.fixed_penalty and not free.any()
 
     def _pivot(
         self, rows: NDArray, gram: NDArray, signs: NDArray, free: NDArray, floor: float
@@ -120,6 +124,8 @@ class ActiveSet(Shortcut):
                 closing and norm(unexplained) < 1e-3 * self._target and inside.size < len(self._y)
             )
             penalty = closing if exact else max(closing, floor)
+            if self.fixed_penalty:
+                penalty = max(self.fixed_penalty, floor)
             values = solved[0] - penalty * solved[1]
             dual = -unexplained / penalty - direction
             wrong = np.where(free, signs * values < 0, -signs * (rows @ dual) > 1 + 1e-9)

@@ -1,27 +1,30 @@
-"""From the options ``delta`` and ``noise_std`` to the ball that constrains the residual."""
+"""From the options that describe the noise to the ball that constrains the residual."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from pdlops._arrays import Array
+from pdlops._arrays import Array, entries, is_distributed
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
-from pdlops.solvers.noise.estimate import MIN_SAMPLES, fine_scales, outside_range
+from pdlops.solvers.noise.estimate import MIN_SAMPLES, outside_range
+from pdlops.solvers.noise.probes import sign_probe
+from pdlops.solvers.noise.risk import Trial, safe_radius
 from pdlops.solvers.noise.search import Search
-from pdlops.solvers.noise.trials import Fitter, Point, Stopped, Trial
+from pdlops.solvers.noise.stated import Stated, stated_noise
+from pdlops.solvers.noise.trials import Fitter, Point, Stopped
 from pdlops.solvers.noise.verdict import (
     CANNOT_TELL,
     MEASURE,
-    colour_note,
+    colour_doubt,
     confirmed,
+    retreat,
     second_opinion,
 )
+from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 
 _METHODS = {"auto": ("range", "differences", "fit"), "tuned": ("gcv", "sure")}
@@ -33,138 +36,208 @@ class Choice:
 
     problem: Problem
     method: str
+    stated: Stated
     noise_std: float | Array | None = None
     start: Point | None = None
     """A rough solution and its duals."""
     cut_short: bool = False
     """Whether the search was stopped, so that the radius is provisional."""
     note: str = ""
+    """What the result's message should add."""
     trials: tuple[Trial, ...] = ()
+
+    def noting(self, *notes: str) -> "Choice":
+        return replace(self, note=" ".join(filter(None, (self.note, *notes))))
+
+    def summary(self) -> dict[str, Any]:
+        """Return what a checkpoint keeps, beside the radius, to make the same choice again."""
+        level = self.noise_std if isinstance(self.noise_std, float) else None
+        stated = self.stated.norm
+        return {"method": self.method, "noise_std": level, "stated": stated, "note": self.note}
 
 
 def choose_delta(
     problem: Problem,
-    has_fidelity: bool,
-    delta: Any,
-    noise_std: Any,
-    *,
-    precondition: bool = True,
-    should_stop: Callable[[str], bool] = lambda label: False,
-    resumed: dict[str, Any] | None = None,
+    options: Options,
+    y: Any,
+    should_stop: Callable[[str], bool],
+    resumed: dict[str, Any] | None,
 ) -> Choice:
     """Put the Morozov ball that the options describe in place.
 
-    A search calls ``should_stop`` with a line of progress before each step. ``resumed`` holds the
-    "delta", "method" and "noise_std" of a checkpoint, which make the search needless.
+    ``y`` is the user's own array. A search calls ``should_stop`` with a line of progress before
+    each step. ``resumed`` describes the choice of a checkpoint, which makes the search needless.
     """
+    delta = _checked_delta(problem, options)
+    stated = stated_noise(problem, options, _axes_of(y, problem))
+    if not isinstance(delta, str) and stated.norm is None:
+        if delta:
+            problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta)))
+        return Choice(problem, "given", stated)
+
+    fitter = Fitter(stated.problem, bool(options.precondition), should_stop)
+    if resumed is not None and _may_resume(resumed, delta, stated):
+        return _resumed(resumed, fitter, stated)
+    if isinstance(delta, str):
+        return _searched(Search(fitter), stated, delta).noting(stated.note)
+    return Choice(stated.problem, "noise_std", stated, stated.deviation, note=stated.note)
+
+
+def _checked_delta(problem: Problem, options: Options) -> float | str:
+    delta = options.delta
     if not isinstance(delta, str):
         delta = checks.number(delta, "delta")
     elif delta not in _METHODS:
         raise ValueError(f'delta is {delta!r}; pass a number, "auto" or "tuned".')
-    if has_fidelity + (delta != 0) + (noise_std is not None and delta != "tuned") > 1:
+    terms = {"noise_std": options.noise_std, "noise": options.noise, "fidelity": options.fidelity}
+    given = [name for name, value in terms.items() if value is not None]
+    can_be_tuned = given and options.fidelity is None
+    if delta and not (delta == "tuned" and can_be_tuned):
+        given.insert(0, "delta")
+    if len(given) > 1:
         raise ValueError(
-            'delta, noise_std and fidelity each set the data term; pass one of them, or "tuned" '
-            "with noise_std. A ball takes its own radius, as in fidelity=pdlops.LinfBall(0.1)."
+            f'{" and ".join(given)} each set the data term; pass one of them, or "tuned" with '
+            "noise_std, noise or a KLBall without a radius. Any other ball takes its own radius, "
+            "as in fidelity=pdlops.LinfBall(0.1)."
         )
-    if noise_std is None and not isinstance(delta, str):
-        return Choice(
-            problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta))) if delta else problem, "given"
-        )
-
-    spread, root = None, math.sqrt(problem.samples)
-    if noise_std is not None:
-        positive = np.ndim(noise_std) > 0 or delta == "tuned"
-        spread = checks.numbers(noise_std, "noise_std", positive=positive)
-        uniform = isinstance(spread, float)
-        ball = Ellipsoid(spread * root) if uniform else Ellipsoid(root, 1 / spread)
-        problem = problem.with_fidelity(ask.of_ellipsoid(ball))
-        if delta != "tuned":
-            return Choice(problem, "noise_std", spread)
-
-    fitter = Fitter(problem, precondition, should_stop)
-    method = "fit" if delta == "auto" else "gcv" if spread is None else "sure"
-    if resumed is not None and _made_by(resumed, delta) and _same_level(resumed, spread):
-        known = resumed["noise_std"] if spread is None else spread
-        if resumed["method"] is None:
-            known = resumed["delta"] / root
-        return Choice(fitter.ball(resumed["delta"]), resumed["method"] or method, known)
-    choice = _searched(fitter, method, spread)
-    if choice.note and not choice.cut_short:
-        warn(choice.note)
-    return choice
+    return delta
 
 
-def _made_by(resumed: dict[str, Any], word: str) -> bool:
-    """Tell whether a checkpoint's delta was chosen by this word. Version 1 knew only "auto"."""
-    if not isinstance(resumed["delta"], int | float):
+def _axes_of(y: Any, problem: Problem) -> tuple[int, ...]:
+    """Return the shape of the data: the user's, if the operator knows only their number."""
+    own, given = tuple(problem.y.shape), tuple(getattr(y, "shape", ()))
+    is_same_size = math.prod(given) == entries(problem.y) and not is_distributed(problem.y)
+    return given if is_same_size and len(given) > len(own) else own
+
+
+# Resuming.
+
+
+def _may_resume(resumed: dict[str, Any], delta: float | str, stated: Stated) -> bool:
+    """Tell whether a checkpoint's delta was chosen from the same options."""
+    radius, method = resumed["delta"], resumed["method"]
+    if not isinstance(radius, int | float):
         return False
-    return word == "auto" if resumed["method"] is None else resumed["method"] in _METHODS[word]
+    if method is None:  # version 1, which knew only "auto"
+        return delta == "auto"
+    if isinstance(delta, str):
+        return method in _METHODS[delta] and _was_told_the_same(resumed, stated)
+    was_raised = method == "noise_std" and radius > (1 + 1e-6) * (stated.norm or 0.0)
+    return was_raised and _was_told_the_same(resumed, stated)
 
 
-def _same_level(resumed: dict[str, Any], spread: float | Array | None) -> bool:
-    """Tell whether a checkpoint's search was told this noise level, or like this one none."""
-    if resumed["method"] != "sure":
-        return spread is None
-    if isinstance(spread, float):
-        return math.isclose(spread, resumed["noise_std"] or 0.0, rel_tol=1e-6)
+def _was_told_the_same(resumed: dict[str, Any], stated: Stated) -> bool:
     # An array of levels is in the fidelity's weights, which the checkpoint compares.
-    return spread is not None and resumed["noise_std"] is None
+    if "stated" in resumed:
+        return math.isclose(resumed["stated"] or 0.0, stated.norm or 0.0, rel_tol=1e-6)
+    # Older files have only the level, which was the user's if SURE chose delta.
+    if resumed["method"] not in ("sure", "noise_std"):
+        return stated.norm is None
+    if isinstance(stated.deviation, float):
+        return math.isclose(stated.deviation, resumed["noise_std"] or 0.0, rel_tol=1e-6)
+    return stated.norm is not None and resumed["noise_std"] is None
 
 
-def _searched(fitter: Fitter, method: str, spread: float | Array | None) -> Choice:
+def _resumed(resumed: dict[str, Any], fitter: Fitter, stated: Stated) -> Choice:
+    problem, noise_std = fitter.ball(resumed["delta"]), resumed["noise_std"]
+    if resumed["method"] is None:
+        return Choice(problem, "fit", stated, stated.deviation_at(resumed["delta"]))
+    if noise_std is None and resumed["method"] != "gcv":
+        noise_std = stated.deviation
+    return Choice(problem, resumed["method"], stated, noise_std, note=resumed.get("note", ""))
+
+
+# Searching.
+
+
+def _searched(search: Search, stated: Stated, word: str) -> Choice:
+    fitter = search.fitter
+    method = "fit" if word == "auto" else "gcv" if stated.norm is None else "sure"
     if not fitter.data_norm:
-        return Choice(fitter.ball(0.0), method, 0.0 if spread is None else spread)
-    if spread is None and fitter.samples < MIN_SAMPLES:
+        noise_std = 0.0 if stated.deviation is None else stated.deviation
+        return Choice(fitter.ball(0.0), method, stated, noise_std)
+    if stated.norm is None and fitter.problem.samples < MIN_SAMPLES:
         raise ValueError(
-            f"The search for delta {CANNOT_TELL}: {fitter.samples} samples are too few. {MEASURE}"
+            f"The search for delta {CANNOT_TELL}: {fitter.problem.samples} samples are too few. "
+            + MEASURE
         )
-    # An array of levels has gone into the weights, which make the noise one unit a sample.
-    level = spread if spread is None or isinstance(spread, float) else 1.0
-    search, fine = Search(fitter, level), fine_scales(fitter) if level is None else 0.0
-    guess = level * math.sqrt(fitter.samples) if level else fine or 0.1 * fitter.data_norm
     try:
-        outside = outside_range(fitter) if method == "fit" else None
-        if outside == 0:
-            return Choice(fitter.ball(0.0), "range", 0.0)
-        search.run(
-            min(outside or guess, 0.97 * fitter.data_norm), is_blind=not (outside or level or fine)
-        )
-        return _concluded(search, method, spread, outside or 0.0, fine)
+        return _concluded(search, stated, method)
     except (Stopped, KeyboardInterrupt) as stop:
-        if isinstance(stop, KeyboardInterrupt) and hasattr(fitter.problem.y, "across_ranks"):
+        if isinstance(stop, KeyboardInterrupt) and is_distributed(fitter.problem.y):
             raise  # the ranks were cut short at different places
-        if search.trials:
-            chosen = search.choice()
-            guess = chosen.noise_norm if method == "fit" else chosen.residual
+    return _provisional(search, stated, method)
+
+
+def _concluded(search: Search, stated: Stated, method: str) -> Choice:
+    signs = sign_probe(stated.problem)
+    outside = outside_range(search.fitter, signs) if method == "fit" else None
+    if outside == 0:
+        return Choice(search.fitter.ball(0.0), "range", stated, 0.0)
+    search.run(stated)
+    if search.is_exact:
+        return outcome(search, stated, 0.0, method, 0.0)
+
+    chosen, root = search.choice(), math.sqrt(signs.samples)
+    noise = confirmed(search, chosen, outside or 0.0)
+    doubt = "" if noise and noise.is_explained else colour_doubt(search, chosen)
+    if (doubt or noise is None) and (smoother := retreat(search, chosen)) is not None:
+        corner, doubt = smoother
+        method = "fit" if method == "fit" else "gcv"
+        delta = min(corner.misfit, search.noise or math.inf)
+        return _doubting(outcome(search, stated, delta, method, None), doubt)
+
+    if method == "fit":
+        noise = noise or second_opinion(search, chosen)
+        delta = max(noise.norm, safe_radius(chosen)) if search.model.probe.is_fine else noise.norm
+        choice = outcome(search, stated, delta, noise.method, delta / root)
+        return _doubting(choice, noise.doubt, doubt)
+
+    noise_std, note = stated.deviation, ""
+    if stated.norm is None and noise is not None:
+        noise_std = noise.norm / root
+    elif stated.norm is not None and search.is_contradicted:
+        noise_std = stated.deviation_at(chosen.noise_norm)
+        note = (
+            f"The data contradict the stated noise: they support {stated.level(chosen.noise_norm)}"
+            ". So the search kept the relative weights, and found the level itself."
+        )
+    method = "gcv" if search.noise is None else "sure"
+    choice = outcome(search, stated, safe_radius(chosen), method, noise_std)
+    return _doubting(choice.noting(note), doubt)
+
+
+def _provisional(search: Search, stated: Stated, method: str) -> Choice:
+    """Take a fit on the smooth side, since one that is too tight can be wrong by any amount."""
     note = (
         f"The search for delta was stopped after {len(search.trials)} rough fits, so delta is "
         "provisional and x is a rough fit."
     )
-    return replace(_outcome(search, guess, method, spread, note), cut_short=True)
+    fitter = search.fitter
+    if not search.trials:
+        problem = fitter.ball(stated.norm or fitter.data_norm)
+        return Choice(problem, method, stated, stated.deviation, cut_short=True, note=note)
+    fit = search.chosen_fit()
+    problem, trials = fitter.ball(safe_radius(fit.trial)), search.with_risks()
+    return Choice(problem, method, stated, stated.deviation, fit.point, True, note, trials)
 
 
-def _concluded(
-    search: Search, method: str, spread: float | Array | None, outside: float, fine: float
+def outcome(
+    search: Search, stated: Stated, delta: float, method: str, noise_std: float | Array | None
 ) -> Choice:
-    if search.exact:
-        return _outcome(search, 0.0, method, 0.0, "")
-    chosen, root = search.choice(), math.sqrt(search.fitter.samples)
-    noise = confirmed(search, chosen, outside, fine) if spread is None else None
-    note = "" if noise and noise.is_white else colour_note(search, chosen)
-    if method != "fit":
-        tuned = search.choice(wary=True)
-        # Where nothing is fitted, the residual is the very radius at which the ball stops binding.
-        # That is the hardest one to certify, and a wider one has the same solution.
-        delta = tuned.residual * (1.01 if tuned.df < 0.5 else 1.0)
-        return _outcome(search, delta, method, noise.norm / root if noise else spread, note)
-    noise = noise or second_opinion(search, chosen, fine)
-    note = f"{noise.doubt} {note}".strip()
-    return _outcome(search, noise.norm, noise.method, noise.norm / root, note)
+    """Return the choice of this delta, with what the search has learnt."""
+    return Choice(
+        search.fitter.ball(delta),
+        method,
+        stated,
+        noise_std,
+        start=search.point_near(delta),
+        note=search.model.note,
+        trials=search.with_risks(),
+    )
 
 
-def _outcome(search: Search, delta: float, method: str, noise_std: Any, note: str) -> Choice:
-    start, run = search.best.point if search.best else None, search.fitter.latest
-    if start is None and run is not None:
-        start = run.x, run.duals
-    problem, trials = search.fitter.ball(delta), tuple(search.trials)
-    return Choice(problem, method, noise_std, start, note=note, trials=trials)
+def _doubting(choice: Choice, *doubts: str) -> Choice:
+    if doubt := " ".join(filter(None, doubts)):
+        warn(doubt)
+    return choice.noting(doubt)

@@ -5,69 +5,72 @@ with delta equal to its residual. The weight is the better handle for a search: 
 feasible, while near the noise level one percent of delta can span decades of it.
 
 The degrees of freedom are the divergence of y -> K x, which a second fit to y + eps b measures for
-a probe b of random signs (Ramani, Blu and Unser, "Monte-Carlo SURE", 2008).
+a random probe b (Ramani, Blu and Unser, "Monte-Carlo SURE", 2008).
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pdlops._arrays import Array, inner, is_complex, largest, like, norm, random_like, total
+from pdlops._arrays import Array, inner, norm, random_like
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
-from pdlops.operators.gate import Stopped
 from pdlops.solvers.convergence.duality import value
+from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.colour import excess_correlation
+from pdlops.solvers.noise.risk import Trial
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
 Point = tuple[Array, list[Array]]
 """An x and its duals."""
 
-FEW_SAMPLES = 256
-"""With fewer samples than this, one probe measures the degrees of freedom too roughly."""
-_TOL, _MOST_STEPS = 1e-3, 600
-# As a share of the noise: enough to stand out from the error of a rough fit.
-_NUDGE = 0.25
+# The first weight is read from a run so short and loose that it is right within an octave or two.
+_FIRST_TOL, _FIRST_STEPS = 3e-2, 30
+# Its dual means nothing if the ball does not bind or cannot be reached. Then the ball is shrunk or
+# widened by these factors, at most so many times.
+_SHRINK, _WIDEN, _MOST_RADII = 3.0, 1.1, 4
+# x is free of cost if its R is this small beside that of noise of the same norm.
+_NO_COST = 1e-7
+
+# A fit's tolerance, which falls with the noise once that is below this share of the data.
+_TOL, _FAINT_NOISE = 1e-3, 1 / 30
+# Where single degrees of freedom count, the objective must be right to this share of a variance.
+_FINE_TOL = 0.02
+_MOST_STEPS, _SHORTEST_BATCH = 600, 6
+# A fit has settled once a batch moves its numbers by less than these degrees of freedom, plus this
+# share of those that it has. The risk turns on changes of that size.
+_STEADY_DF, _STEADY_SHARE = 0.2, 0.01
+# Its dual must also be this near to the weight times the residual, which it is at a solution.
+_DUAL_SLACK = 0.1
+# A fit that misses by less than this share of the best miss so far is only a stop on the way, and
+# has settled once its numbers change by this much.
+_FAR_BETTER, _ON_THE_WAY = 0.55, 0.03
 
 
-class Trial(NamedTuple):
-    """The numbers that describe one fit."""
+class Stopped(Exception):
+    """The time ran out, or the user pressed Ctrl-C."""
 
-    weight: float
-    residual: float
-    objective: float
-    df: float
-    samples: int
-    settled: bool
-    """Whether the numbers had stopped changing when the fit ended."""
-    colour: float
-    """The residual's `excess_correlation`."""
-    risk: float = math.nan
-    """The estimated mean square error per sample of the predicted data."""
+
+class Probe(NamedTuple):
+    """A draw of something like the weighted noise, to nudge the data with."""
+
+    values: Array
+    """Their squared norm is `samples`."""
+    samples: float
+    """How many independent samples the noise has."""
+    is_fine: bool = False
+    """Whether so few degrees of freedom are expected that each one counts."""
 
     @property
-    def share(self) -> float:
-        """The degrees of freedom per sample, kept within the range that they can have."""
-        return min(max(self.df / self.samples, 0.0), 1 - 0.5 / self.samples)
+    def size(self) -> float:
+        """The nudge as a share of the noise.
 
-    @property
-    def spare(self) -> float:
-        """The degrees of freedom that are left to the residual."""
-        return self.samples * (1 - self.share)
-
-    @property
-    def miss(self) -> float:
-        """The norm by which the fit would miss new data, by generalized cross-validation."""
-        return self.residual / (1 - self.share)
-
-    @property
-    def noise_norm(self) -> float:
-        """The norm of the noise, if the residual holds all of it that was not fitted."""
-        return self.residual / math.sqrt(1 - self.share)
+        It must stand out from the error of a rough fit, but a large one acts as more noise.
+        """
+        return 1.0 if self.is_fine else 0.25
 
 
 @dataclass(frozen=True)
@@ -76,136 +79,164 @@ class Fit:
 
     trial: Trial
     point: Point
-    slopes: list[Point]
-    """How the point moves with y along each probe."""
+    slope: Point
+    """How the point moves with y along the probe."""
 
 
 def regularizer_value(problem: Problem, x: Array) -> float:
     """Return R(x) + G(x), which takes no product with the forward operator."""
-    terms = problem.penalties
-    return value(problem.primal, x) + sum(value(t.functional, t.forward(x)) for t in terms)
+    others = sum(value(term.functional, term.forward(x)) for term in problem.penalties)
+    return value(problem.primal, x) + others
 
 
-def random_signs(problem: Problem, seed: int) -> Array:
-    """Return seeded values of magnitude one at the samples that can hold noise, and else zero.
-
-    Those that the operator and y both leave at zero were not measured, as under a 0/1 mask. Real
-    data have no noise in their imaginary part, even if the operator is complex.
-    """
-    y, noise = problem.y, random_like(problem.y, seed)
-    signs = like(2.0 * (noise.real > 0) - 1, y)
-    if is_complex(y) and largest(abs(y.imag)):
-        signs = (signs + 1j * like(2.0 * (noise.imag > 0) - 1, y)) / math.sqrt(2)
-    if total(y == 0):
-        reached = problem.data.map.forward(random_like(problem.domain, seed=9))
-        signs = signs * like((y != 0) | (reached != 0), y, real=True)
-    return signs
+def combined(a: float, first: Point, b: float, second: Point) -> Point:
+    """Return a times the first point plus b times the second."""
+    duals = [a * u + b * v for u, v in zip(first[1], second[1], strict=True)]
+    return a * first[0] + b * second[0], duals
 
 
 class Fitter:
-    """Makes the fits for one problem, whose ball gives each sample its weight."""
+    """Makes the fits for one problem, whose l2 ball gives each sample its weight.
+
+    It calls ``should_stop`` with a line of progress before each step.
+    """
 
     def __init__(
         self, problem: Problem, precondition: bool, should_stop: Callable[[str], bool]
     ) -> None:
-        ball: Any = problem.data.functional
-        self.problem, self.whitening = problem, ball.weights
+        ball = ask.ellipsoid_form(problem.data.functional)
+        self.problem, self.whitening = problem, 1.0 if ball is None else ball.weights
         self._precondition, self._should_stop = precondition, should_stop
-        self.probes = [random_signs(problem, seed=9)]
-        self.samples = round(total(1 * (self.probes[0] != 0)))
-        if self.samples < FEW_SAMPLES:
-            self.probes += [random_signs(problem, seed) for seed in range(10, 14)]
         self.data_norm = norm(self.whitening * problem.y)
         self.count = 0
-        self.latest: Any = None
-        """The last iteration on the data themselves, for a search that is stopped early."""
 
     def pause(self) -> None:
         """Show progress, and raise `Stopped` if the search must end."""
         if self._should_stop(f"choosing delta, fit {self.count + 1}"):
             raise Stopped
 
+    # The data term. `CountsFitter` has another.
+
     def ball(self, radius: float) -> Problem:
         """Return the constrained problem."""
         ball = ask.of_ellipsoid(Ellipsoid(radius, self.whitening))
         return self.problem.with_data(functional=ball)
 
+    def penalized(self, weight: float, nudge: float | Array = 0.0) -> Problem:
+        """Return the penalized problem, for data that are moved by a weighted ``nudge``."""
+        squares = ask.of_separable(Separable(curvature=weight * self.whitening**2))
+        shift = self.problem.y + nudge / self.whitening
+        return self.problem.with_data(functional=squares, shift=shift)
+
+    def misfit(self, residual: Array) -> float:
+        """Return what the radius of the ball bounds."""
+        return norm(self.whitening * residual)
+
+    def pull(self, residual: Array) -> Array:
+        """Return the gradient of the penalty of weight one."""
+        return self.whitening**2 * residual
+
+    def nudge_size(self, probe: Probe, level: float) -> float:
+        """Return the multiple of the probe to add to data whose noise has the norm ``level``."""
+        return probe.size * level / math.sqrt(probe.samples)
+
+    # The fits.
+
     def first(self, radius: float) -> tuple[float, Point]:
-        """Return about the weight at which the residual is ``radius``, and a start for it."""
+        """Return about the weight at which the misfit is ``radius``, and a start for it."""
         start = self.problem.start(None, None)
-        for _ in range(4):
-            run = self.latest = self._begin(self.ball(radius), start, 3e-2)
-            run = self.latest = self._advanced(run, 30)
-            residual, dual = norm(self.whitening * run.Kx[0]), norm(run.duals[0] / self.whitening)
-            if not residual or (dual and residual > radius / 2 and not self._is_free(run.x)):
+        for _ in range(_MOST_RADII):
+            run = self._advanced(self._begin(self.ball(radius), start, _FIRST_TOL), _FIRST_STEPS)
+            misfit, dual = self.misfit(run.Kx[0]), norm(run.v / self.whitening)
+            binds = dual and misfit > radius / 2 and not self._is_free(run.x)
+            if misfit > radius and run.verdict != Status.CONVERGED:
+                radius = _WIDEN * misfit
+            elif misfit and not binds:
+                radius = min(radius, misfit) / _SHRINK
+            else:
                 break
-            # The ball is so wide that it does not bind, and its dual means nothing.
-            radius = min(radius, residual) / 3
-        weight = dual / max(radius, residual)
-        if not 0 < weight < math.inf:
+        pull = norm(self.pull(run.Kx[0]) / self.whitening)
+        if not (0 < dual < math.inf and 0 < pull < math.inf):
             return 1 / self.data_norm**2, start
-        return weight, (run.x, run.duals)
+        return dual / pull, (run.x, run.duals)
 
     def fit(
-        self, weight: float, start: Point, slopes: list[Point], level: float, rival: float
+        self,
+        weight: float,
+        probe: Probe,
+        level: float,
+        start: Point,
+        slope: Point | None = None,
+        best_miss: float = 0.0,
     ) -> Fit:
         """Fit y and the nudged y side by side, so that most of their errors cancel.
 
-        ``level`` is about the norm of the noise, and ``slopes`` are an earlier fit's or none. A fit
-        whose `Trial.miss` is far below the ``rival`` one is only a stop on the way, and is rough.
+        ``level`` is about the norm of the noise, and ``slope`` an earlier fit's.
         """
-        eps = _NUDGE * level / math.sqrt(self.samples)
-        tol = max(_TOL * min(1.0, 30 * level / self.data_norm), 10 * self.problem.rounding)
-        squares = ask.of_separable(Separable(curvature=weight * self.whitening**2))
-        plain = self.problem.with_data(functional=squares)
-        runs = [self._begin(plain, start, tol)]
-        for index, probe in enumerate(self.probes):
-            nudged = plain.with_data(shift=plain.y + eps * probe / self.whitening)
-            moved = combined(1.0, start, eps, slopes[index]) if slopes else start
-            runs.append(self._begin(nudged, moved, tol))
+        eps, tol = self.nudge_size(probe, level), self._tolerance(probe, level)
+        nudged_start = start if slope is None else combined(1.0, start, eps, slope)
+        run = self._begin(self.penalized(weight), start, tol)
+        nudged = self._begin(self.penalized(weight, eps * probe.values), nudged_start, tol)
 
         steps, before, settled = 0, (math.inf, math.inf), False
-        while steps < _MOST_STEPS and not settled:
-            batch = max(6, steps // 3)
-            runs, steps = [self._advanced(run, batch) for run in runs], steps + batch
-            self.latest = runs[0]
-            own, *others = (self.whitening * run.Kx[0] for run in runs)
-            residual = norm(own)
-            spare = fmean(inner(b, own - r) / eps for b, r in zip(self.probes, others, strict=True))
+        while steps < _MOST_STEPS and not (settled or (run.verdict and nudged.verdict)):
+            batch = max(_SHORTEST_BATCH, steps // 3)
+            run, nudged = self._advanced(run, batch), self._advanced(nudged, batch)
+            steps += batch
+            own = self.whitening * run.Kx[0]
+            unfitted = (own - self.whitening * nudged.Kx[0]) / eps
+            residual, spare = norm(own), inner(probe.values, unfitted)
             if not math.isfinite(residual + spare):
                 raise ValueError(
                     "The iterates became NaN or infinite while delta was being chosen. Check the "
                     "operator, its adjoint, and any functional of your own."
                 )
-            # The risk turns on changes of about a hundredth of the degrees of freedom.
-            slack = (0.2 + 0.01 * abs(self.samples - spare)) / self.samples
-            if residual * self.samples < 0.55 * rival * spare:
-                slack = max(slack, 0.03)
-            steady = abs(residual - before[0]) <= slack * residual
-            steady &= abs(spare - before[1]) <= slack * spare
-            # At a solution the dual is the weight times the residual.
-            steady &= norm(runs[0].duals[0] / self.whitening / weight - own) <= 0.1 * residual
-            settled = steady or all(run.verdict == Status.CONVERGED for run in runs)
+            slack = (_STEADY_DF + _STEADY_SHARE * abs(probe.samples - spare)) / probe.samples
+            if residual * probe.samples < _FAR_BETTER * best_miss * spare:
+                slack = max(slack, _ON_THE_WAY)
+            settled = run.verdict == nudged.verdict == Status.CONVERGED or (
+                abs(residual - before[0]) <= slack * residual
+                and abs(spare - before[1]) <= slack * spare
+                and self._is_balanced(run, weight)
+            )
             before = residual, spare
 
         self.count += 1
-        point, *nudged_points = ((run.x, run.duals) for run in runs)
-        objective = regularizer_value(self.problem, point[0])
-        df, colour = self.samples - spare, excess_correlation(own, own - others[0])
-        trial = Trial(weight, residual, objective, df, self.samples, settled, colour)
-        return Fit(trial, point, [combined(1 / eps, p, -1 / eps, point) for p in nudged_points])
+        trial = Trial(
+            weight=weight,
+            residual=residual,
+            misfit=self.misfit(run.Kx[0]),
+            objective=regularizer_value(self.problem, run.x),
+            df=probe.samples - spare,
+            samples=probe.samples,
+            settled=settled,
+            colour=excess_correlation(own, unfitted),
+        )
+        point = run.x, run.duals
+        return Fit(trial, point, combined(1 / eps, (nudged.x, nudged.duals), -1 / eps, point))
+
+    def _tolerance(self, probe: Probe, level: float) -> float:
+        tol = _TOL * min(1.0, level / self.data_norm / _FAINT_NOISE)
+        if probe.is_fine:
+            tol = min(tol, _FINE_TOL / probe.samples)
+        return max(tol, 10 * self.problem.rounding)
+
+    def _is_balanced(self, run: CertifiedIteration, weight: float) -> bool:
+        pull = self.pull(run.Kx[0]) / self.whitening
+        return norm(run.v / self.whitening / weight - pull) <= _DUAL_SLACK * norm(pull)
 
     def _is_free(self, x: Array) -> bool:
         """Tell whether x costs the regularizer next to nothing, as a constant does for TV."""
         noise = random_like(x, seed=9)
         rough = regularizer_value(self.problem, noise * (norm(x) / norm(noise)))
-        return abs(regularizer_value(self.problem, x)) < 1e-7 * rough
+        return abs(regularizer_value(self.problem, x)) < _NO_COST * rough
 
-    def _begin(self, problem: Problem, start: Point, tol: float) -> Any:
+    def _begin(self, problem: Problem, start: Point, tol: float) -> CertifiedIteration:
         self.pause()
-        return plan(problem, tol, self._precondition).begin(start[0], list(start[1]))
+        x, duals = start
+        return plan(problem, tol, self._precondition).begin(x, list(duals))
 
-    def _advanced(self, run: Any, steps: int) -> Any:
+    def _advanced(self, run: CertifiedIteration, steps: int) -> CertifiedIteration:
         for _ in range(steps):
             if run.verdict:
                 break
@@ -214,9 +245,3 @@ class Fitter:
             if run.gave_up:
                 run = run.successor()
         return run
-
-
-def combined(a: float, first: Point, b: float, second: Point) -> Point:
-    """Return a times the first point plus b times the second."""
-    duals = [a * u + b * v for u, v in zip(first[1], second[1], strict=True)]
-    return a * first[0] + b * second[0], duals

@@ -3,15 +3,28 @@
 import math
 from typing import NamedTuple
 
-from pdlops.solvers.noise.estimate import is_plain_noise, variation
+from pdlops.solvers.noise.risk import Trial
 from pdlops.solvers.noise.search import Search
-from pdlops.solvers.noise.trials import Trial
 
 CANNOT_TELL = "cannot tell noise from signal here"
-MEASURE = "Measure the noise and pass delta or noise_std."
-# A fit can pass its own error off as noise. It is trusted alone only within one of these pairs of
-# limits, on the degrees of freedom per sample and on the share of y that it fails to predict.
-_TRUSTED = ((0.6, 0.3), (0.35, 0.75))
+MEASURE = "Measure the noise and pass delta, noise_std or noise."
+_RECORD = "Pass a record of the noise alone as noise=, or a measured delta."
+
+# How near to the fit's estimate a quick one must be to replace it, and to bear it out.
+_RANGE_AGREES, _DIFFERENCES_AGREE, _SUPPORTS = 0.1, 0.03, 0.15
+# Past this share of degrees of freedom the fit's estimate is too rough to be compared.
+_COMPARABLE_SHARE = 0.7
+# A fit beyond both of these, in excess correlation and in its share of degrees of freedom, has left
+# detail in the residual, which inflates the differences as well.
+_DETAIL_COLOUR, _DETAIL_SHARE = 0.3, 0.3
+# Plain noise in the differences is believed if no fit misses by this much less.
+_NO_BETTER = 1.05
+# Noise that the operator cannot reach keeps this share of its estimate at so many times the weight.
+_SURVIVES, _FAR_TIGHTER = 0.8, 32.0
+# The excess correlation, beyond chance, from which a residual is called coloured.
+_COLOURED = 0.15
+# A doubtful choice is dropped if its R is this many times that at the corner of the L-curve.
+_DEAR = 2.0
 
 
 class Noise(NamedTuple):
@@ -20,38 +33,48 @@ class Noise(NamedTuple):
     norm: float
     method: str
     doubt: str = ""
-    is_white: bool = False
-    """Whether the data themselves show white noise, whatever the residual looks like."""
+    is_explained: bool = False
+    """Whether the data themselves show this noise, whatever the residual looks like."""
 
 
-def confirmed(search: Search, chosen: Trial, outside: float, fine: float) -> Noise | None:
-    """Return the estimate if the fit bears it out. Quick estimates that are absent are zero."""
-    fitted, fine = chosen.noise_norm, _telling(search, fine)
-    least = min(trial.residual for trial in search.trials)
-    if abs(outside / fitted - 1) <= 0.1 and outside > least:
+def confirmed(search: Search, chosen: Trial, outside: float) -> Noise | None:
+    """Return an estimate that the fit bears out. ``outside`` is that of `outside_range`, or 0."""
+    fitted, fine = chosen.noise_norm, search.model.fine
+    if search.noise is not None:
+        return Noise(search.noise, "differences", is_explained=True)
+    if search.model.floor is not None:
+        return Noise(fitted, "fit", is_explained=True)
+    if _may_replace(outside, chosen, _RANGE_AGREES):
         return Noise(outside, "range")
-    # Detail that is left in the residual of a close fit inflates the differences as well.
-    if chosen.settled and (chosen.colour <= 0.3 or chosen.share <= 0.3):
-        apart = abs(fine / fitted - 1) if chosen.share <= 0.7 else math.inf
-        if apart <= 0.03 and fine > least:
+    if chosen.settled and (chosen.colour <= _DETAIL_COLOUR or chosen.share <= _DETAIL_SHARE):
+        is_comparable = chosen.share <= _COMPARABLE_SHARE
+        if is_comparable and _may_replace(fine, chosen, _DIFFERENCES_AGREE):
             return Noise(fine, "differences")
-        missed = chosen.miss / search.fitter.data_norm
-        clear = any(chosen.share <= share and missed <= most for share, most in _TRUSTED)
-        if apart <= 0.15 or (clear and search.trials[-1].df > 2):
+        if search.is_trusted(chosen) or (is_comparable and abs(fine / fitted - 1) <= _SUPPORTS):
             return Noise(fitted, "fit")
     # A regularizer that suits smooth data badly can at least show that it predicts them no better.
-    if least < fine <= 1.05 * chosen.miss and is_plain_noise(search.fitter.problem.y):
-        return Noise(fine, "differences", is_white=True)
+    least = min(trial.residual for trial in search.trials)
+    if least < fine <= _NO_BETTER * chosen.miss and search.model.is_plain:
+        return Noise(fine, "differences", is_explained=True)
     return None
 
 
-def second_opinion(search: Search, chosen: Trial, fine: float) -> Noise:
+def _may_replace(estimate: float, chosen: Trial, tolerance: float) -> bool:
+    """Tell whether an estimate is near enough to the fit's.
+
+    The fit has seen all of the noise but the part that it absorbed, so only that part is in doubt.
+    """
+    fitted = chosen.noise_norm
+    absorbed = fitted**2 - chosen.residual**2
+    return abs(estimate / fitted - 1) <= tolerance and abs(estimate**2 - fitted**2) <= absorbed / 2
+
+
+def second_opinion(search: Search, chosen: Trial) -> Noise:
     """Return an estimate that one more fit confirms, or else one with a doubt, or raise."""
-    fitted, fine = chosen.noise_norm, _telling(search, fine)
+    fitted, fine = chosen.noise_norm, search.model.fine
     if chosen.settled:
-        # Noise in a part of the data that the operator cannot reach survives a far tighter fit.
-        tight = search.fit_at(32 * max(chosen.weight, search.trials[-1].weight / 4)).trial
-        if tight.noise_norm >= 0.8 * fitted and tight.df > chosen.df + 1:
+        tight = search.fit_at(_FAR_TIGHTER * max(chosen.weight, search.trials[-1].weight / 4)).trial
+        if tight.noise_norm >= _SURVIVES * fitted and tight.df > chosen.df + 1:
             return Noise(fitted, "fit")
 
     size, method = (fine, "differences") if 0 < fine < fitted else (fitted, "fit")
@@ -71,21 +94,28 @@ def second_opinion(search: Search, chosen: Trial, fine: float) -> Noise:
     return Noise(size, method, doubt)
 
 
-def _telling(search: Search, fine: float) -> float:
-    """Differences of data that look white throughout say nothing about what is noise."""
-    return fine if variation(search.fitter.problem.y) > 1.3 * fine else 0.0
-
-
-def colour_note(search: Search, chosen: Trial) -> str:
-    """Return a note if the residual is clearly not what white noise would leave."""
+def colour_doubt(search: Search, chosen: Trial) -> str:
+    """Return a warning if the residual is clearly not what the assumed noise would leave."""
+    settled = [trial for trial in search.trials if trial.settled]
     # Smoothing leaves some signal in the residual, so the next tighter fit must show it too.
-    near = [trial for trial in search.trials if trial.weight >= chosen.weight / 1.5][:2]
-    excess = min((trial.colour for trial in near), key=abs)
-    if abs(excess) < 0.15 + 3 / math.sqrt(chosen.samples) or not near[0].settled:
+    near = [trial for trial in settled if trial.weight >= chosen.weight / 1.5][:2] or settled[-1:]
+    excess = min((trial.colour for trial in near), key=abs, default=0.0)
+    if abs(excess) < _COLOURED + 3 / math.sqrt(chosen.samples) or chosen.is_nearly_exact:
         return ""
     return (
         f"The residual is coloured: the correlation of neighbouring samples is {abs(excess):.2f} "
-        f"{'above' if excess > 0 else 'below'} that for white noise, which the choice of delta "
+        f"{'above' if excess > 0 else 'below'} that for the noise that the choice of delta "
         "assumes. Correlated noise makes delta too small, and signal that the model misses makes "
-        "it too large. Whiten the data, or pass a measured delta."
+        f"it too large. {_RECORD}"
+    )
+
+
+def retreat(search: Search, chosen: Trial) -> tuple[Trial, str] | None:
+    """Return a far smoother fit and a warning, if a doubtful choice has paid dearly for its fit."""
+    corner = search.corner()
+    if corner is None or chosen.objective < _DEAR * corner.objective:
+        return None
+    return corner, (
+        "The noise seems to be coloured along every axis, so its level cannot be told from the "
+        f"data. delta is a rough guess, from the corner of the L-curve. {_RECORD}"
     )

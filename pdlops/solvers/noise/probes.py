@@ -1,0 +1,94 @@
+"""Probes for white noise."""
+
+import math
+
+import numpy as np
+
+from pdlops._arrays import (
+    Array,
+    entries,
+    generator,
+    how_many,
+    is_complex,
+    largest,
+    like,
+    namespace,
+    norm,
+    random_like,
+)
+from pdlops.solvers.noise.trials import Fitter, Probe
+from pdlops.solvers.preconditioners.span import Span
+from pdlops.solvers.problem import Problem
+
+# The leading directions are sought up to this many, unless x and y have more entries than this.
+_MOST_DIRECTIONS, _MOST_ENTRIES = 20, 2e5
+# The signal is used up once this many more directions gain no more variances than this.
+_IDLE_DIRECTIONS, _IDLE_GAIN = 3, 12.0
+
+
+def sign_probe(problem: Problem) -> Probe:
+    """Return seeded values of magnitude one at the samples that can hold noise, and else zero.
+
+    Those that the operator and y both leave at zero were not measured, as under a 0/1 mask. Real
+    data have no noise in their imaginary part, even if the operator is complex.
+    """
+    y, xp = problem.y, namespace(problem.y)
+    real, imaginary = generator(y, seed=9).choice([-1.0, 1.0], (2, *y.shape))
+    if is_complex(y) and largest(abs(xp.imag(y))):
+        signs = like((real + 1j * imaginary) / math.sqrt(2), y)
+    else:
+        signs = like(real, y)
+    if how_many(y == 0):
+        reached = problem.data.map.forward(random_like(problem.domain, seed=9))
+        signs = xp.where((y != 0) | (reached != 0), signs, 0 * signs)
+    return Probe(signs, how_many(signs != 0))
+
+
+def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
+    """Return a better probe and about the noise norm, if a few directions hold all of the signal.
+
+    Random signs count d degrees of freedom only to within sqrt(2 d), since their component along
+    each singular vector of K is random. With those components set to one the count is nearly exact.
+    The vectors come from Lanczos's method on K K*, started at y.
+    """
+    problem, whitening = fitter.problem, fitter.whitening
+    if entries(problem.y) + entries(problem.domain) > _MOST_ENTRIES:
+        return None
+    linear, y = problem.data.map, whitening * problem.y / fitter.data_norm
+    left, right = Span(0 * y), Span(0 * problem.domain)
+    u, misses, unit = y, [], 0.0
+    for _ in range(min(_MOST_DIRECTIONS, int(signs.samples) // 2)):
+        fitter.pause()
+        left.append(u)
+        back = linear.adjoint(whitening * u)
+        unit = unit or norm(back)
+        if not norm(back):
+            return None
+        right.append(back / unit)
+        gram = right.gram(1.0)
+        # The share of y that least squares on these directions leaves unexplained.
+        misses.append(np.linalg.qr(gram)[0][0, -1] ** 2)
+        if len(misses) > _IDLE_DIRECTIONS:
+            gain = misses[-1 - _IDLE_DIRECTIONS] - misses[-1]
+            if gain < _IDLE_GAIN * misses[-1] / signs.samples:
+                break
+        u = left.orthogonalized(whitening * linear.forward(back / norm(back)))[0]
+        if norm(u) <= 100 * problem.rounding * unit:
+            # No direction is left. If K sees all that there were, it can fit the noise too.
+            if np.linalg.cond(gram) < 1 / math.sqrt(problem.rounding):
+                return None
+            break
+        u = u / norm(u)
+    else:
+        return None
+
+    values = _with_unit_components(signs.values, left, np.linalg.eigh(gram)[1])
+    noise_norm = fitter.data_norm * math.sqrt(misses[-1] / (1 - len(left) / signs.samples))
+    return Probe(values, signs.samples, is_fine=True), noise_norm
+
+
+def _with_unit_components(signs: Array, basis: Span, vectors: np.ndarray) -> Array:
+    """Return signs with the same norm, whose components along these vectors have size one."""
+    rest, coefficients = basis.orthogonalized(signs)
+    leading = basis.combined(vectors @ np.copysign(1.0, coefficients @ vectors))
+    return leading + rest * (math.sqrt(norm(signs) ** 2 - len(basis)) / norm(rest))

@@ -1,0 +1,130 @@
+"""Judging a ball by its solution.
+
+The norm of the noise is random, and exceeds s sqrt(m) half of the time. Under a smoothing kernel
+the excess can only be fitted by amplifying noise, and under a tall operator not at all. The
+multiplier of the constraint shows both at no cost, and only then is a search made.
+"""
+
+import math
+from collections.abc import Callable
+
+from pdlops._arrays import Array, norm
+from pdlops._runtime.warnings import warn
+from pdlops.functionals import interface as ask
+from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.noise.choice import Choice, outcome
+from pdlops.solvers.noise.estimate import MIN_SAMPLES
+from pdlops.solvers.noise.risk import safe_radius
+from pdlops.solvers.noise.search import Search
+from pdlops.solvers.noise.trials import Fitter, Stopped, regularizer_value
+from pdlops.solvers.options import Options
+from pdlops.solvers.problem import Problem
+from pdlops.solvers.status import ConvergenceWarning, Status
+
+# A ball is suspect if one standard deviation of the noise norm changes R by this share. A lower
+# value searches more often in vain, and a higher one lets through draws that amplify noise.
+_ALARM = 0.4
+# A run that goes on is looked at from this step on, each time its steps have doubled. Its
+# multiplier is rough, so the alarm must be this many times louder.
+_FIRST_LOOK, _UNFINISHED = 32, 2.5
+# The message of a run with a given delta says so if one percent of it changes R by this percentage.
+_HANGS = 30.0
+# So many fits tell the level of the noise, if not yet the best delta.
+_TRIALS_FOR_A_LEVEL = 4
+_REMEDY = 'Pass delta="tuned" to have the level found from the data.'
+
+
+def elasticity(problem: Problem, x: Array, v: Array) -> float:
+    """Return the relative change of R for a relative change of the radius, by the dual v."""
+    ball = ask.ellipsoid_form(problem.data.functional)
+    objective = abs(regularizer_value(problem, x))
+    if ball is None or not 0 < objective < math.inf:
+        return 0.0
+    multiplier = norm(v) / ball.weights if ball.is_round else norm(v / ball.weights)
+    return multiplier * ball.radius / objective
+
+
+def sensitivity_note(choice: Choice, x: Array, v: Array) -> str:
+    """Return a note if the solution hangs on the last percent of a delta that the user gave."""
+    if choice.method != "given" or (percent := elasticity(choice.problem, x, v)) < _HANGS:
+        return ""
+    return (
+        "x hangs on the last percent of delta: at the present rate, that would change the "
+        f'regularizer by {percent:.0f} %. Unless delta is known so well, pass delta="tuned".'
+    )
+
+
+class Review:
+    """Watches a run whose ball came from the user, and questions that ball at most once."""
+
+    def __init__(self, choice: Choice, options: Options, seeks_solution: bool) -> None:
+        self._choice, self._precondition = choice, bool(options.precondition)
+        is_users = options.fidelity is None and choice.method in ("given", "noise_std")
+        self._is_open = is_users and seeks_solution
+
+    def safe_steps(self, count: int) -> int:
+        """Return how many steps may follow this one before the next look."""
+        look = _FIRST_LOOK
+        while look <= count:
+            look *= 2
+        return look - count
+
+    def is_due(self, iteration: Iteration, ending: Status | None) -> bool:
+        """Tell whether the run so far casts doubt on the ball. It takes no product."""
+        if not self._is_open:
+            return False
+        if ending in (Status.INFEASIBLE, Status.MAX_ITERATIONS):
+            return _has_missed(iteration, ending)
+        if not self._choice.stated.norm:
+            return False
+        if ending == Status.CONVERGED:
+            return self._alarm(iteration) > _ALARM
+        if ending or self.safe_steps(iteration.count - 1) > 1:
+            return False
+        return self._alarm(iteration) > _UNFINISHED * _ALARM
+
+    def _alarm(self, iteration: Iteration) -> float:
+        change = elasticity(iteration.problem, iteration.x, iteration.v)
+        return change * self._choice.stated.uncertainty
+
+    def revised(self, ending: Status | None, should_stop: Callable[[str], bool]) -> Choice:
+        """Search, and return the choice with a note, and a wider ball if chance is to blame."""
+        self._is_open, choice, stated = False, self._choice, self._choice.stated
+        search = Search(Fitter(choice.problem, self._precondition, should_stop))
+        try:
+            if stated.norm:
+                search.run(stated, until_contradicted=True)
+            elif choice.problem.samples >= MIN_SAMPLES:
+                search.run(stated, most_trials=_TRIALS_FOR_A_LEVEL)
+        except Stopped:
+            return choice.noting("The run was stopped while it checked whether delta is too small.")
+        if not any(trial.settled for trial in search.trials):
+            return choice
+
+        chosen = search.choice()
+        radius, safe = ask.radius_of(choice.problem.data.functional) or 0.0, safe_radius(chosen)
+        if safe <= radius:
+            return choice
+        if safe <= stated.most_plausible and not search.is_contradicted:
+            note = (
+                f"delta was raised from {radius:.6g} to {safe:.6g}, which the stated noise level "
+                "allows: by chance, the smaller one would have made x fit the noise."
+            )
+            wider = outcome(search, stated, safe, choice.method, choice.noise_std)
+            return wider.noting(choice.note, note)
+        if choice.problem.samples < MIN_SAMPLES:
+            return choice
+        note = (
+            f"The data support {stated.level(chosen.noise_norm)}, errors of the model included, "
+            f"so delta={radius:.3g} is too small. {_REMEDY}"
+        )
+        if ending in (None, Status.CONVERGED):
+            warn(note, ConvergenceWarning)
+        return choice.noting(note)
+
+
+def _has_missed(iteration: Iteration, ending: Status) -> bool:
+    """Tell whether a run that gave up did so for want of a feasible point."""
+    ball = iteration.problem.data.functional
+    misfit = ask.misfit_of(ball, iteration.Kx[0]) or 0.0
+    return ending == Status.INFEASIBLE or misfit > (ask.radius_of(ball) or 0.0)
