@@ -18,6 +18,7 @@ from pdlops._arrays import (
     reshaped,
     type_of,
 )
+from pdlops.operators.gate import Gate
 from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
@@ -47,7 +48,8 @@ class LinearMap:
     products: int = field(default=0, init=False)
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""
-
+    gate: Gate | None = field(default=None, init=False)
+    """Passed before each product, if these are the user's forward operator's."""
     stencil: Stencil | None = field(default=None, init=False)
     """That of the operator, if the map takes plain differences."""
 
@@ -66,12 +68,17 @@ class LinearMap:
         return self.operator is other.operator
 
     def forward(self, x: Array) -> Array:
-        self.products += 1
+        self._count()
         return self._own(self.matvec(flattened(x)), self.range)
 
     def adjoint(self, v: Array) -> Array:
-        self.products += 1
+        self._count()
         return self._own(self.rmatvec(flattened(v)), self.domain)
+
+    def _count(self) -> None:
+        if self.gate is not None:
+            self.gate.passing()
+        self.products += 1
 
     def _own(self, result: Array, template: Array) -> Array:
         if result.dtype != template.dtype:

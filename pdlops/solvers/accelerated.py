@@ -56,9 +56,12 @@ class AcceleratedPDHG(PrimalDualSolver):
                 "gamma = 0. Use pdlops.ElasticNet(gamma) or add pdlops.SquaredL2(), or call "
                 "pdlops.condat_vu or pdlops.solve."
             )
-        tau, sigma = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
-        iteration = AcceleratedIteration(problem, x, duals, tau, sigma)
-        return self._begin(iteration, options)
+
+        def make(x: Array, duals: list[Array]) -> AcceleratedIteration:
+            steps = fixed_steps(problem, tau, sigma, EUCLIDEAN, EUCLIDEAN)
+            return AcceleratedIteration(problem, x, duals, *steps)
+
+        return self._begin(make, problem, x, duals, options)
 
 
 def accelerated_pdhg(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 from pdlops._arrays import Array
@@ -63,20 +64,20 @@ class CondatVu(PrimalDualSolver):
         dual = checked_geometry(dual_geometry, conjugate, problem.y, "dual_geometry")
         x = primal.start(problem.primal, x, "x0", x0 is not None)
         duals = [dual.start(conjugate, v, "v0", v0 is not None), *others]
-        tau, sigma = fixed_steps(problem, tau, sigma, primal, dual)
-        iteration = _quickest(problem, x, duals, tau, sigma, (primal, dual))
-        return self._begin(iteration, options)
+        make = partial(_iteration, problem, tau, sigma, (primal, dual))
+        return self._begin(make, problem, x, duals, options)
 
 
-def _quickest(
+def _iteration(
     problem: Problem,
+    tau: Any,
+    sigma: Any,
+    geometries: tuple[Geometry, Geometry],
     x: Array,
     duals: list[Array],
-    tau: float,
-    sigma: float | Array,
-    geometries: tuple[Geometry, Geometry],
 ) -> CondatVuIteration:
-    """Return the quickest form of the step; all give the same iterates."""
+    """Choose the steps and return the quickest form of the method; all give the same iterates."""
+    tau, sigma = fixed_steps(problem, tau, sigma, *geometries)
     if geometries != (EUCLIDEAN, EUCLIDEAN) or not dispatch.fuses_condat_vu(problem, sigma):
         return CondatVuIteration(problem, x, duals, tau, sigma, geometries)
     # Imported here, since it loads numba.

@@ -7,10 +7,8 @@ from pdlops._arrays import Array
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike
 from pdlops._runtime.warnings import warn
-from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start
 from pdlops.solvers.driver.waiting import Clock
-from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.noise.trials import Point, combined
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
@@ -37,10 +35,13 @@ class _AlongPath(Automatic):
             self._posed.data.map.products = 0
         return self._posed
 
-    def _first_method(self, plan: Plan, x: Array, duals: list[Array]) -> CertifiedIteration:
+    def _pose(
+        self, y: DataLike, reg: Regularizer, options: Options
+    ) -> tuple[Problem, Array, list[Array]]:
+        problem, x, duals = super()._pose(y, reg, options)
         if self._solved:
-            x, duals = self._predicted(ask.radius_of(plan.problem.data.functional) or 0.0)
-        return plan.begin(x, list(duals))
+            x, duals = self._predicted(options.delta)
+        return problem, x, list(duals)
 
     def _predicted(self, delta: float) -> Point:
         """Follow the line through the last two solutions, but no farther than they are apart."""

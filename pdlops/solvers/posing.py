@@ -12,6 +12,7 @@ from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Functional, Separable
 from pdlops.operators.adjoint import check_adjoint
 from pdlops.operators.columns import map_for
+from pdlops.operators.gate import Gate
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import as_data, data_map
 from pdlops.operators.stacked import joined, lay_out, masked_map, summed_map
@@ -60,7 +61,11 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     fidelity = ask.verified(fidelity, "fidelity", forward, forward, y, strict=dot_test)
     if valid is not None:
         forward = masked_map(forward, valid)
-    return replace(problem, data=Block(on_samples(fidelity, y, valid), forward, y), valid=valid)
+    gate = Gate(len(maps))
+    for linear in maps.values():
+        linear.gate = gate
+    fit = Block(on_samples(fidelity, y, valid), forward, y)
+    return replace(problem, data=fit, valid=valid, gate=gate)
 
 
 def _operators(Op: Any) -> dict[Any, Any]:

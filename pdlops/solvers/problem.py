@@ -8,6 +8,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 from pdlops._arrays import Array, entries, norm, total
 from pdlops._input import checks
 from pdlops.functionals.interface import Functional
+from pdlops.operators.gate import Gate
 from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.operators.norm import norm_bound, stacked_norm
 from pdlops.operators.stacked import Part, joined, summed_map
@@ -90,6 +91,8 @@ class Problem:
     """One at the samples that count, if not all do. At the others y and K x are zero."""
     center: Array = None
     """The background that a term is taken around, if one is."""
+    gate: Gate = field(default_factory=Gate, compare=False, repr=False)
+    """The one that the products of the user's operators pass."""
     learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
     """For `remembered` alone. Problems made by ``replace`` share it."""
 

@@ -44,6 +44,7 @@ class RestartedPDHG(PrimalDualSolver):
     """
 
     _seeks_solution = True
+    _history_keys = ("checked_at", "infeasibility", "gap", "optimality")
     _methods: ClassVar[tuple[type[CertifiedIteration], ...]] = (RestartedIteration,)
 
     def setup(
@@ -80,7 +81,4 @@ class RestartedPDHG(PrimalDualSolver):
         if tol is None:
             tol = _SINGLE_TOL if problem.is_single_precision else _DOUBLE_TOL
         plan = Plan(problem, tol, bool(precondition), self._methods)
-        return self._begin(self._first_method(plan, x, duals), options)
-
-    def _first_method(self, plan: Plan, x: Array, duals: list[Array]) -> CertifiedIteration:
-        return plan.begin(x, duals)
+        return self._begin(plan.begin, problem, x, duals, options)

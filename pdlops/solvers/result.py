@@ -24,15 +24,21 @@ class Result:
         With several unknowns, each one under its name, shaped like its operator's ``dims``.
     status : Status
         Why the run ended.
+    reason : str or None
+        With the status "max_iterations": "steps" or "time" if those ran out, "precision" if
+        rounding allows no better, and "stalled" if the misfit has stopped falling above delta.
     message : str
         The same in a sentence, with what to do next.
     method : str
         What ran, with its preconditioner, in words.
     residual : float
         ``||Op x - y||`` over the valid samples; with the status "infeasible", the smallest found.
+    misfit : float or None
+        The left side of the constraint, in the units of ``delta``: the weighted residual, or the
+        divergence for `KLBall`. None if the fidelity is not a ball.
     gap : float
         The duality gap relative to the objective: how far that may be above its minimum. NaN where
-        it cannot be had.
+        it cannot be had, as for an unfinished run without a proven bound.
     gap_is_bound : bool
         Whether ``gap`` is a proven bound; if not, it is an estimate.
     delta : float or None
@@ -71,9 +77,11 @@ class Result:
     x: Array
     parts: dict[str, Array] | None = None
     status: Status
+    reason: str | None = None
     message: str
     method: str
     residual: float
+    misfit: float | None = None
     gap: float
     gap_is_bound: bool
     delta: float | None

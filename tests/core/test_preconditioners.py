@@ -92,7 +92,9 @@ def test_an_exact_model_is_the_matrix():
     K, x = matrix_of(Op), RNG.standard_normal(SIZE)
     slopes = sum(np.sum((D @ x) ** 2) for D in difference_matrices(DIMS))
     assert metric.is_bound
-    assert metric.squares(x.reshape(DIMS)) == pytest.approx([np.sum((K @ x) ** 2), slopes, x @ x])
+    assert [*metric.squares(x.reshape(DIMS))] == pytest.approx(
+        [np.sum((K @ x) ** 2), slopes, x @ x]
+    )
 
 
 @pytest.mark.parametrize("mode", ["reflect", "wrap"])
@@ -183,8 +185,8 @@ def test_a_run_gives_up_only_if_its_pace_is_too_slow():
 
 def test_weights_move_halfway_to_the_ratio_of_the_distances():
     balanced = Certificate(0.0, 0.2, 0.1, False, (0.1, 0.1))
-    assert step_weights.rebalanced(
-        [1.0, 2.0], [4.0, 1.0], [1.0, 2.0], balanced, True
+    assert step_weights.ANCHORED.rebalanced(
+        [1.0, 2.0], [4.0, 1.0], [1.0, 2.0], balanced
     ) == pytest.approx([2, 1])
 
 

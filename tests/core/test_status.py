@@ -96,7 +96,7 @@ def test_plain_steps_solve_it_or_say_that_they_have_not(small):
     solved = r.x[1] * small == pytest.approx(0.9, rel=1e-5)
     assert r.converged == (solved and r.status != "max_iterations")
     assert r.status != "infeasible"
-    assert solved or r.gap > 1e-6 or r.residual > 0.1 * (1 + 1e-6)
+    assert solved or not r.gap <= 1e-6 or r.residual > 0.1 * (1 + 1e-6)
 
 
 def test_an_unbounded_problem_is_named():

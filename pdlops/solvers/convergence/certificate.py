@@ -14,6 +14,7 @@ from pdlops._arrays import Array, entries, epsilon, inner, norm, quotient, rando
 from pdlops._arrays.real import flat, unflat
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
+from pdlops.operators.gate import Stopped
 from pdlops.solvers import dense
 from pdlops.solvers.convergence import dual_residual, vanishing
 from pdlops.solvers.convergence.duality import (
@@ -46,6 +47,9 @@ class Certificate(NamedTuple):
     """Whether the gap is proven."""
     pair_gaps: tuple[float, float] = (0.0, 0.0)
     """The relative gap of the fidelity's pair, and that of all the others."""
+
+
+UNKNOWN = Certificate(math.inf, math.nan, math.inf)
 
 
 class Candidate(NamedTuple):
@@ -105,7 +109,16 @@ class Certifier:
         return wanted
 
     def in_full(self, candidate: Candidate, steps: int) -> Certificate:
-        """Return the errors without a model, and for a small problem in double precision."""
+        """Return the errors without a model, and for a small problem in double precision.
+
+        A check that is cut short certifies nothing.
+        """
+        try:
+            return self._in_full(candidate, steps)
+        except Stopped:
+            return UNKNOWN
+
+    def _in_full(self, candidate: Candidate, steps: int) -> Certificate:
         problem = self.problem
         if self._is_dense(steps) and (problem := dense.in_double(problem)) is not self.problem:
             duals = [dense.doubled(each) for each in candidate.duals]

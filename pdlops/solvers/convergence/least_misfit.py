@@ -71,8 +71,9 @@ class LeastSquares(Search):
         self.settled = self.exhausted = slope <= 30 * self.problem.rounding * norm(self.residual)
         if self.feasible or self.exhausted:
             return
-        self.direction = (slope / self.slope) ** 2 * self.direction - gradient
-        image = linear.forward(self.direction / size)
+        direction = (slope / self.slope) ** 2 * self.direction - gradient
+        image = linear.forward(direction / size)
+        self.direction = direction
         length = (slope / norm(image)) ** 2
         self.x = self.x + (length / size) * self.direction
         self.residual, self.slope = self.residual + length * image, slope

@@ -1,9 +1,13 @@
-"""Ctrl-C between steps instead of inside one."""
+"""Ctrl-C and the clock, acting where the state is whole."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from pdlops._arrays.ranks import Ranks
+from pdlops.operators.gate import Gate
+from pdlops.solvers.driver.waiting import Clock
 
 
 @contextmanager
@@ -25,3 +29,24 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield pressed
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Alarm:
+    """Tells all ranks alike whether the time is up or Ctrl-C has been pressed."""
+
+    def __init__(self, clock: Clock, ranks: Ranks) -> None:
+        self._clock, self._ranks = clock, ranks
+        self._pressed = threading.Event()
+        self.interrupted = False
+        """Whether a rank has seen Ctrl-C. It stays set until the run has acted on it."""
+
+    @contextmanager
+    def guarding(self, gate: Gate) -> Iterator[threading.Event]:
+        """Defer Ctrl-C, and close the gate once the alarm `rings`."""
+        with deferred_interrupt() as self._pressed, gate.watching(self.rings):
+            yield self._pressed
+
+    def rings(self) -> bool:
+        pressed = self.interrupted or self._pressed.is_set()
+        late, self.interrupted = self._ranks.any(self._clock.expired, pressed)
+        return late or self.interrupted

@@ -16,15 +16,17 @@ from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
 from pdlops._runtime.warnings import warn
+from pdlops.operators.gate import Stopped
 from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, wrap_methods
 from pdlops.solvers.driver.checkpoint import Checkpoint, stored_blocks, stored_choice
-from pdlops.solvers.driver.interrupts import deferred_interrupt
+from pdlops.solvers.driver.interrupts import Alarm
 from pdlops.solvers.driver.reporting import result_of
 from pdlops.solvers.driver.stock_callbacks import fitted
-from pdlops.solvers.driver.stopping_rules import watcher_for
+from pdlops.solvers.driver.stopping_rules import Watcher, watcher_for
 from pdlops.solvers.driver.unreachable import unreachable_count
 from pdlops.solvers.driver.waiting import Bar, Clock, Forecast, duration
 from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.iterations.unstarted import Maker, Unstarted
 from pdlops.solvers.noise.choice import Choice, choose_delta
 from pdlops.solvers.noise.missing import MissingDelta
 from pdlops.solvers.noise.review import Review
@@ -61,7 +63,9 @@ class PrimalDualSolver(Solver):
     """
 
     _seeks_solution: ClassVar[bool] = False
+    _history_keys: ClassVar[tuple[str, ...]] = ("residual_avg",)
     callbacks: Sequence[Any] | None
+    _iteration: Iteration
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -90,6 +94,7 @@ class PrimalDualSolver(Solver):
             from pdlops.operators.distributed import ranks_of
 
             self._ranks = ranks_of(y)
+        self._alarm = Alarm(self._clock, self._ranks)
         problem = self._problem(y, reg, options)
         start = problem.start(options.x0, options.v0)
         choice = self._choose(problem, y, options)
@@ -105,38 +110,40 @@ class PrimalDualSolver(Solver):
 
     def _choose(self, problem: Problem, y: DataLike, options: Options) -> Choice:
         """Choose delta, which may take many rough solves, under the clock, the bar and Ctrl-C."""
-        self._interrupted = False
         resumed = None if options.checkpoint is None else stored_choice(options.checkpoint)
-        with closing(self._bar(self._show)) as bar, deferred_interrupt() as interrupt:
-            choice = choose_delta(problem, options, y, self._stopper(bar, interrupt), resumed)
+        with closing(self._bar(self._show)) as bar, self._alarm.guarding(problem.gate):
+            choice = choose_delta(problem, options, y, self._stopper(bar), resumed)
             # A KeyboardInterrupt from inside a product cuts the search short without the flag.
-            unexplained = choice.cut_short and not self._clock.expired and self._ranks is ALONE
-            (self._interrupted,) = self._ranks.any(interrupt.is_set() or unexplained)
+            if not self._alarm.rings() and choice.cut_short:
+                self._alarm.interrupted = True
         return choice
 
-    def _stopper(self, bar: Bar, interrupt: Event) -> Callable[[str], bool]:
+    def _stopper(self, bar: Bar) -> Callable[[str], bool]:
         """Return the function by which a search for delta shows progress and learns to stop."""
 
         def should_stop(label: str) -> bool:
             bar.update(0.0, label)
-            return any(self._ranks.any(self._clock.expired, interrupt.is_set()))
+            return self._alarm.rings()
 
         return should_stop
 
     def _bar(self, show: bool | None) -> Bar:
         return Bar(self._name, False if self._ranks.rank else show, self._clock)
 
-    def _begin(self, iteration: Iteration, options: Options) -> Array:
-        self._watcher = watcher_for(options.stop, iteration)
+    def _begin(
+        self, make: Maker, problem: Problem, x: Array, duals: list[Array], options: Options
+    ) -> Array:
+        """Set the method up, unless the alarm rings first, and return the starting x."""
         self._checkpoint: Checkpoint | None = None
-        # A delta whose search was cut short is provisional, and must not be resumed with.
-        if options.checkpoint is not None and not self._choice.cut_short:
-            self._checkpoint = Checkpoint(
-                options.checkpoint, options.checkpoint_every, iteration, options.stop, self._choice
-            )
-            iteration = self._checkpoint.resume(iteration, self._watcher)
-            iteration.verdict = iteration.verdict_on_resume()
-        self._iteration, self.iiter, problem = iteration, iteration.count, iteration.problem
+        self._put_off: Options | None = None
+        with self._alarm.guarding(problem.gate):
+            try:
+                self._install(make(x, duals), options)
+            except Stopped:
+                self._iteration = Unstarted(problem, x, duals, make, self._history_keys)
+                self._watcher, self._put_off = Watcher(self._iteration), options
+            self._alarm.rings()
+        self.iiter = self._iteration.count
         self._obstacle = unreachable_count(problem) if self._seeks_solution else ""
         self._ending = self._verdict()
         self._mid_step = self._timed_out = False
@@ -147,6 +154,19 @@ class PrimalDualSolver(Solver):
         sizes = f"{problem.samples} data, {columns} unknowns, up to {self.niter} steps"
         self._say(self._show, f"{self._name}: {sizes}")
         return self._hand_out()
+
+    def _install(self, iteration: Iteration, options: Options) -> None:
+        """Take a method that has just been set up, and load the checkpoint into it."""
+        self._watcher = watcher_for(options.stop, iteration)
+        # A delta whose search was cut short is provisional, and must not be resumed with.
+        if options.checkpoint is not None and not self._choice.cut_short:
+            checkpoint = Checkpoint(
+                options.checkpoint, options.checkpoint_every, iteration, options.stop, self._choice
+            )
+            iteration = checkpoint.resume(iteration, self._watcher)
+            iteration.verdict = iteration.verdict_on_resume()
+            self._checkpoint = checkpoint
+        self._iteration = iteration
 
     def _say(self, show: bool | None, text: str) -> None:
         if show and not self._ranks.rank:
@@ -189,11 +209,15 @@ class PrimalDualSolver(Solver):
         return self._iteration.verdict or (Status.STOPPED if self._watcher.done() else None)
 
     def _advance(self, steps: int) -> None:
+        if self._put_off is not None:
+            # Asked to go on. Cut short a second time, the set-up might never end.
+            with self._iteration.problem.gate.watching(None):
+                self._install(self._iteration.successor(), self._put_off)
+            self._put_off, self.iiter = None, self._iteration.count
         self._iteration.verdict, self._mid_step, self._timed_out = None, True, False
         self._iteration.advance(steps)
         if self._iteration.gave_up:
-            self._iteration = self._iteration.successor()
-            self._iteration.advance(int(self._iteration.count == self.iiter))
+            self._hand_over()
         self._watcher.observe()
         if self._missing_delta is not None:
             self._missing_delta.observe(self._iteration)
@@ -201,9 +225,9 @@ class PrimalDualSolver(Solver):
         if self._checkpoint is not None and self._checkpoint.due():
             self._save()
 
-    def _reconsider(self, bar: Bar, interrupt: Event) -> Array:
+    def _reconsider(self, bar: Bar) -> Array:
         """Have a suspect ball reviewed, go on with the wider one if there is one, and return x."""
-        choice = self._review.revised(self._ending, self._stopper(bar, interrupt))
+        choice = self._review.revised(self._ending, self._stopper(bar))
         self._choice = replace(choice, start=None)
         if choice.start is not None:
             self._iteration = self._iteration.continued_on(choice.problem, *choice.start)
@@ -211,6 +235,14 @@ class PrimalDualSolver(Solver):
             if self._checkpoint is not None:
                 self._checkpoint.describe(self._iteration, self._options.stop, choice)
         return self._hand_out()
+
+    def _hand_over(self) -> None:
+        try:
+            self._iteration = self._iteration.successor()
+        except Stopped:
+            return  # the method that gave up is whole, and will give up again
+        if self._iteration.count == self.iiter:
+            self._iteration.advance(1)
 
     def _save(self) -> None:
         # The last good file is worth more than a half-made step or a state full of NaN.
@@ -231,15 +263,19 @@ class PrimalDualSolver(Solver):
         """
         self._take_back(x)
         limit = self.niter if niter is None else checks.count(niter, "niter")
-        self._ending = Status.INTERRUPTED if self._interrupted else self._verdict()
+        self._ending = Status.INTERRUPTED if self._alarm.interrupted else self._verdict()
         self._clock.restart(self._setup_seconds)
-        self._setup_seconds, self._interrupted = 0.0, False
+        self._setup_seconds, self._alarm.interrupted = 0.0, False
         if show is None and self._show is not None and not self._show:
             show = False
         bar = self._bar(show)
         try:
-            with deferred_interrupt() as interrupt:
+            with self._alarm.guarding(self._iteration.problem.gate) as interrupt:
                 self._loop(x, limit, interrupt, bar)
+        except Stopped:  # inside a step that took more products than most
+            self._iteration.recover()
+            self.iiter, self._timed_out = self._iteration.count, not self._alarm.interrupted
+            self._ending = Status.INTERRUPTED if self._alarm.interrupted else None
         except KeyboardInterrupt:
             if self._ranks.size > 1:
                 raise  # the ranks were cut short at different places
@@ -247,6 +283,7 @@ class PrimalDualSolver(Solver):
             if self._mid_step:
                 self._iteration.recover()
         finally:
+            self._alarm.interrupted = False
             bar.close()
         self._save()
         return self._hand_out()
@@ -261,7 +298,7 @@ class PrimalDualSolver(Solver):
         longest = 1 if self._seeks_solution and clock.limit < math.inf else limit
         bar.update(0.0, f"step {self.iiter}/{limit}")
         if not late and self._ending and self._review.is_due(self._iteration, self._ending):
-            x = self._reconsider(bar, interrupt)
+            x = self._reconsider(bar)
         while self.iiter < limit and not (self._ending or late):
             began, method = clock.elapsed, self._iteration
             if observed:
@@ -271,7 +308,7 @@ class PrimalDualSolver(Solver):
                 unwatched = min(self._watcher.safe_steps(), self._review.safe_steps(self.iiter))
                 self._advance(min(batch, limit - self.iiter, unwatched))
             if self._review.is_due(self._iteration, self._ending):
-                x = self._reconsider(bar, interrupt)
+                x = self._reconsider(bar)
             now = clock.elapsed
             # What each rank sees for itself must lead all of them to one decision.
             slow, too_slow, late, stopped, interrupted = self._ranks.any(

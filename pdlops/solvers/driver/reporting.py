@@ -5,7 +5,7 @@ import math
 from pdlops._arrays import norm, public
 from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.stopping_rules import Watcher
-from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.noise.choice import Choice
 from pdlops.solvers.noise.review import sensitivity_note
 from pdlops.solvers.noise.trials import regularizer_value
@@ -39,9 +39,13 @@ def result_of(
     ``max_time`` is given if it ended the run, and ``obstacle`` if one was found at set-up.
     """
     answer, problem = watcher.choice() or iteration.answer(status), iteration.problem
-    headline = iteration.headline() or _HEADLINES[status].format(iteration.count)
+    headline = _HEADLINES[status].format(iteration.count)
     details = obstacle or " ".join(filter(None, (iteration.explain(status), watcher.explain())))
-    if max_time is not None:
+    reason = iteration.reason if status == Status.MAX_ITERATIONS else None
+    if reason in ("precision", "stalled"):
+        headline = f"Gave up after {iteration.count} steps."
+    elif max_time is not None:
+        reason = "time"
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
     if status == Status.CONVERGED:
@@ -51,6 +55,7 @@ def result_of(
     radius = ask.radius_of(problem.data.functional)
     named = {part.name: part for part in problem.parts if part.name is not None}
     tau, sigma = iteration.steps()
+    misfit = _misfit(iteration, answer)
     return Result(
         x=public(problem.shown(answer.x), problem.domain),
         parts={name: public(p.of(answer.x) + 0, problem.domain) for name, p in named.items()}
@@ -59,11 +64,13 @@ def result_of(
         x_avg=public(problem.shown(answer.x_avg), problem.domain),
         v_avg=public(answer.v_avg, problem.y),
         status=status,
+        reason=reason,
         message=" ".join(filter(None, (headline, details, choice.note))),
         niter=iteration.count,
         chosen_iter=answer.step,
         nmatvec=problem.data.map.products,
         residual=residual,
+        misfit=misfit,
         gap=answer.gap,
         gap_is_bound=answer.gap_is_bound,
         method=iteration.description,
@@ -78,3 +85,16 @@ def result_of(
         _trials=choice.trials,
         _objective=math.nan if status == Status.DIVERGED else regularizer_value(problem, answer.x),
     )
+
+
+def _misfit(iteration: Iteration, answer: Answer) -> float | None:
+    """Return the left side of the fidelity's constraint, with a product only if need be."""
+    data = iteration.problem.data
+    if not ask.measures_misfit(data.functional):
+        return None
+    if not math.isfinite(answer.residual):
+        return answer.residual
+    if (ball := ask.ellipsoid_form(data.functional)) is not None and ball.is_round:
+        return ball.weights * answer.residual
+    is_last = answer.step == iteration.count and not norm(answer.x - iteration.x)
+    return ask.misfit_of(data.functional, iteration.residual if is_last else data.forward(answer.x))

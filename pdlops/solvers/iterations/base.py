@@ -49,6 +49,8 @@ class Iteration(ABC):
     tau: float = math.nan
     sigma: float | Array = math.nan
     gave_up = False
+    reason = "steps"
+    """Why it ends as "max_iterations": "precision" or "stalled" if more steps would not help."""
 
     def __init__(self, problem: Problem, x: Array, duals: list[Array]) -> None:
         self.problem = problem
@@ -82,10 +84,10 @@ class Iteration(ABC):
         """Move `x`, `duals` and `Kx` on, and `_log` the new residual."""
 
     def advance(self, steps: int) -> None:
-        """Take up to ``steps`` steps, fewer if a verdict is reached or the method gives up."""
+        """Take up to ``steps`` steps, fewer on a verdict, on giving up or if the run must end."""
         for _ in range(steps):
             self.step()
-            if self.verdict or self.gave_up:
+            if self.verdict or self.gave_up or self.problem.gate.is_closing:
                 return
 
     def recover(self) -> None:  # noqa: B027 (most methods have nothing to mend)
@@ -125,10 +127,6 @@ class Iteration(ABC):
 
     def history(self) -> dict[str, NDArray]:
         return {"residual": np.array(self.residuals[1:])}
-
-    def headline(self) -> str:
-        """Return the message's first sentence, if the status alone would mislead."""
-        return ""
 
     def explain(self, status: Status) -> str:
         """Say what this method knows about why it ended with ``status``."""

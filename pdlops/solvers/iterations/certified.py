@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, norm
-from pdlops.solvers.convergence.certificate import Certificate, Certifier, worst
+from pdlops.solvers.convergence.certificate import UNKNOWN, Certificate, Certifier, worst
 from pdlops.solvers.convergence.duality import infeasibility
 from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.iterations.costs import first_order_seconds
@@ -19,7 +19,6 @@ from pdlops.solvers.status import Status
 
 # With larger errors than this, a failed method's best point may be a worse start than the first.
 _WORTH_KEEPING = 1e-2
-_UNKNOWN = Certificate(math.inf, math.nan, math.inf)
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class CertifiedIteration(Iteration):
         self.earlier_methods: list[str] = []
         self.started = 0
         self._start = (x, duals) if self.may_fail else (None, [])
-        self._keep(_UNKNOWN)
+        self._keep(UNKNOWN)
 
     def step_seconds(self) -> float:
         """Return roughly how long a step takes. It is a count, so that runs are repeatable."""
@@ -188,7 +187,7 @@ class CertifiedIteration(Iteration):
         """Go on from the point and history of a run whose other state is of no use."""
         self.duals, self.residuals = duals, residuals
         self.move_to(x)
-        self._keep(_UNKNOWN)
+        self._keep(UNKNOWN)
 
     def settings(self) -> list[Any]:
         return [self.plan.model]
@@ -199,6 +198,8 @@ class CertifiedIteration(Iteration):
     def answer(self, status: Status) -> Answer:
         step, x, v, residual = self.best
         gap, is_bound = self.best_errors.gap, bool(self.best_errors.is_bound)
+        if status != Status.CONVERGED and not is_bound:
+            gap = math.nan  # only an estimate that has passed the full check can be relied on
         if status == Status.STOPPED and (step != self.count or residual is None):
             # A callback has judged the last point by its own standard.
             step, x, v = self.count, self.problem.primal.project(self.x), self.v
@@ -226,6 +227,8 @@ class CertifiedIteration(Iteration):
             f"Relative infeasibility {violation:.1e}, {'proven' if is_bound else 'estimated'} gap "
             f"{gap:.1e} and optimality residual {optimality:.1e}, against tol={self.tol:g}."
         )
+        if status != Status.CONVERGED and not is_bound:
+            report += " The estimate is unchecked, and may be far too low."
         return f"{report} {self._advice()}" if status == Status.MAX_ITERATIONS else report
 
     def _advice(self) -> str:

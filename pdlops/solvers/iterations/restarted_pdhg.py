@@ -1,11 +1,13 @@
 """Restarted PDHG: the step T relaxed towards a solution, with weights that balance themselves."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
 from pdlops._arrays import Array, largest, norm
+from pdlops.operators.gate import Stopped
 from pdlops.solvers import dense
 from pdlops.solvers.compiled import dispatch
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
@@ -24,6 +26,7 @@ _OVER_RELAXATION = 1.8
 _SHORT_PATIENCE = 200
 # With so small a share of large singular values, first-order steps only provide a start.
 _ILL_POSED = 0.1
+_REASONS = {"undecidable": "precision", "stalled": "stalled"}
 _FINDINGS = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
 
 
@@ -158,7 +161,8 @@ class RestartedIteration(CertifiedIteration):
         try:
             errors = self._certify(mapped, subgradient)
             if not self.verdict and self.patience > _SHORT_PATIENCE:
-                self._watch(T.admissible(mapped), errors.infeasibility)
+                with suppress(Stopped):
+                    self._watch(T.admissible(mapped), errors.infeasibility)
         finally:
             self.point = T.to_inner(mapped) if is_point else self.point
         if restart:
@@ -220,9 +224,9 @@ class RestartedIteration(CertifiedIteration):
             return _FINDINGS.get(self.watchdog.finding, Status.MAX_ITERATIONS)
         return super().verdict_on_resume()
 
-    def headline(self) -> str:
-        undecidable = self.watchdog.finding == "undecidable"
-        return f"Gave up after {self.count} steps." if undecidable else ""
+    @property
+    def reason(self) -> str:  # type: ignore[override]
+        return _REASONS.get(self.watchdog.finding, "steps")
 
     def explain(self, status: Status) -> str:
         if self.watchdog.finding and status != Status.STOPPED:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from pdlops._arrays import Array, inner, norm, random_like
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
+from pdlops.operators.gate import Stopped
 from pdlops.solvers.convergence.duality import value
 from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.iterations.plan import plan
@@ -48,10 +49,6 @@ _DUAL_SLACK = 0.1
 # A fit that misses by less than this share of the best miss so far is only a stop on the way, and
 # has settled once its numbers change by this much.
 _FAR_BETTER, _ON_THE_WAY = 0.55, 0.03
-
-
-class Stopped(Exception):
-    """The time ran out, or the user pressed Ctrl-C."""
 
 
 class Probe(NamedTuple):
