@@ -254,3 +254,8 @@ def test_endmember_files_as_the_shell_lists_them(tmp_path, no_figure, words):
     assert report_in(tmp_path / "out")["inputs"]["cube"] == "turned.npy"
     used = hsi.load_endmembers("out/endmembers.csv")
     assert_allclose(used.matrix, SCENE.endmembers.matrix[:, :3])
+
+
+def test_a_lone_endmember_file_is_not_the_cube(capsys):
+    assert main(["unmix", "--endmembers", "ends.csv", "-o", "out"]) == 2
+    assert "required: CUBE" in capsys.readouterr().err

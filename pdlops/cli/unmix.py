@@ -111,27 +111,31 @@ def add_parser(subparsers: Any) -> None:
     )
     add_folder_options(parser)
     add_solver_options(parser)
-    parser.set_defaults(run=run)
+
+    def checked_run(arguments: argparse.Namespace) -> int:
+        _find_cube(arguments, parser)
+        return run(arguments)
+
+    parser.set_defaults(run=checked_run)
 
 
 def _axis(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
-def _find_cube(arguments: argparse.Namespace) -> None:
+def _find_cube(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """In ``--endmembers A B CUBE`` the flag takes every file, and the last is the cube."""
     lists = arguments.endmembers or []
     if arguments.cube is None:
         longer = [files for files in lists if len(files) > 1]
         if len(longer) != 1:
-            raise ValueError("no cube was given; name it first: pdlops unmix CUBE --endmembers ...")
+            parser.error("the following arguments are required: CUBE")
         arguments.cube = longer[0].pop()
     arguments.endmembers = [file for files in lists for file in files] or None
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Read, unmix and write. Under ``mpiexec`` each rank takes some rows, and the first writes."""
-    _find_cube(arguments)
     ranks = arguments.ranks = launched_ranks()
     agree(
         ranks,

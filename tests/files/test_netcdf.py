@@ -91,9 +91,10 @@ def test_coordinates_and_labels_are_decoded_too(tmp_path):
     assert hsi.load_labels(tmp_path / "a.nc", key="classes").values[0, :3].tolist() == [1, 200, 0]
 
 
-def test_a_valid_range_of_the_wrong_type_is_ignored_aloud(tmp_path):
+@pytest.mark.parametrize("limits", [[0.0, 1.0], "0, 1"])
+def test_a_valid_range_of_the_wrong_type_is_ignored_aloud(tmp_path, limits):
     with created(tmp_path / "a.nc", y=6, x=6, band=6) as file:
-        attributes = {"scale_factor": 1e-4, "valid_range": [0.0, 1.0]}
+        attributes = {"scale_factor": 1e-4, "valid_range": limits}
         add(file, "reflectance", CUBE.astype("i2"), ("y", "x", "band"), **attributes)
     cube = hsi.load_cube(tmp_path / "a.nc")
     assert_allclose(cube.data, CUBE * 1e-4)
@@ -107,6 +108,7 @@ def test_a_valid_range_of_the_wrong_type_is_ignored_aloud(tmp_path):
         ("band", "band", {"units": "1"}, False),
         ("centre", "band", {"standard_name": "radiation_wavelength"}, True),
         ("wavelength_nm", "band", {}, True),
+        ("wavelength_vnir", "band", {}, True),
         ("wavelength", "band", {"standard_name": "radiation_wavelength standard_error"}, False),
         ("wavelength_uncertainty", "band", {"units": "nm"}, False),
         ("solar_wavelength", "band", {}, False),

@@ -60,15 +60,16 @@ class Packing:
         gain, offset = _gain(variable, notes), _numbers(variable, "add_offset").astype(float)
         offset = offset if offset.size else np.zeros(1)
         is_packed = stored.kind != "f" and ((gain != 1).any() or offset.any())
-        limits = {}
+        limits: dict[str, list[Any]] = {}
         for name in ("valid_range", "valid_min", "valid_max"):
-            limits[name] = as_stored(name)
-            if is_packed and limits[name] and _numbers(variable, name).dtype.kind == "f":
-                limits[name] = []
-                notes.append(
-                    f"Ignored the {name} of {variable.name}: it is not of the packed type, so it "
-                    "could mean packed or unpacked values."
-                )
+            key, limits[name] = _spelling(variable, name), []
+            if key is None:
+                continue
+            # Floats beside packed integers could mean either packed or unpacked values.
+            if np.asarray(variable.attrs[key]).dtype.kind in ("iu" if is_packed else "iuf"):
+                limits[name] = as_stored(name)
+            else:
+                notes.append(f"Ignored the {key} of {variable.name}, which is not of its type.")
         if len(limits["valid_range"]) == 2:
             low, high = limits["valid_range"]
         else:
@@ -126,7 +127,7 @@ def _numbers(variable: Any, name: str) -> np.ndarray:
         return values.astype(float)
     except (TypeError, ValueError):
         raise ValueError(
-            f"the {key} of {variable.name} is {text(values)!r}, not a number; mend or delete it"
+            f"the {key} of {variable.name} is '{text(values)}', not a number; mend or delete it"
         ) from None
 
 

@@ -61,6 +61,11 @@ def _read_by_conventions(source: InputFile, image: Any, around: Surroundings) ->
             "image size is given with --shape"
         )
     packing = Packing.of(image, notes)
+    if not {packing.gain.size, packing.offset.size} <= {1, stored.shape[2]}:
+        raise ValueError(
+            f"the scale or the offset of {image.name} is neither one number nor one for each of "
+            f"its {stored.shape[2]} bands; check the band axis"
+        )
     options = band_options(source, around, axis, notes)
     if packing.only_scales:
         # The file is silent on missing values, so the cube must see the usual sentinels unscaled.

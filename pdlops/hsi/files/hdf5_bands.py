@@ -21,6 +21,8 @@ _FLAGS = r"good(wavelengths|bands)|bbl"
 # Words that leave a name's meaning as it is. Any other makes it another quantity, as in
 # wavelength_error, unless the image has it too, as in PACE's rhot_red and red_wavelength.
 _FILLER = r"cent(er|re|ral)s?|bands?|nm|um|microns?|(nano|micro)met(er|re)s?|3d"
+# These are filler too, beside an image that is not called after a detector itself.
+_DETECTORS = ["uv", "vis", "nir", "vnir", "swir", "vswir", "mwir", "lwir", "tir"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Surroundings:
         self.image = image
         self.dimensions = _dimensions(image)
         self._own_words = _words(" ".join([image.name, *map(basename, self.dimensions)]))
+        if not any(word in _DETECTORS for word in self._own_words):
+            self._own_words += _DETECTORS
         self._groups_of_cubes = {dirname(d.name) for d in datasets.values() if d.ndim == 3}
         self._entries = []
         for name, dataset in datasets.items():
