@@ -212,6 +212,9 @@ class Functional:
         distance = norm(x - nearest)
         return relative(distance, norm(nearest) or scale)
 
+    def _poisson(self) -> tuple[Array, float | Array] | None:
+        return None
+
     def _chose_radius(self) -> bool:
         return False
 

@@ -3,7 +3,7 @@
 They import no other functional, so a new one needs no change to them.
 """
 
-from pdlops._arrays import Array
+from pdlops._arrays import Array, as_shape
 from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import Ball, L2Ball
 from pdlops.functionals.base import (
@@ -11,6 +11,7 @@ from pdlops.functionals.base import (
     Functional,
     Shifted,
     Term,
+    Wrapper,
     fitted_center,
     form_of,
     has_prox,
@@ -18,8 +19,10 @@ from pdlops.functionals.base import (
     relative,
 )
 from pdlops.functionals.claims import verified
+from pdlops.functionals.divergence import Divergence
 from pdlops.functionals.elementwise import Elementwise
 from pdlops.functionals.forms import Ellipsoid, Groups, OverField, Separable
+from pdlops.functionals.linear import Linear
 from pdlops.functionals.separable import SeparableSum
 from pdlops.functionals.sums import added, is_equal
 from pdlops.operators.stacked import Part
@@ -105,6 +108,20 @@ def terms_of(functional: Functional) -> list[Term]:
     return functional._terms()
 
 
+def shape_read_by(functional: Functional) -> tuple[int, ...]:
+    """Return the shape with several axes in which a term reads the argument; () if none does."""
+    for term in terms_of(functional):
+        own = term.functional
+        while isinstance(own, Wrapper):
+            own = own.base
+        form = field_form(own)
+        operator = form.D if term.operator is None and form is not None else term.operator
+        dims = getattr(own, "shape", ()) if operator is None else getattr(operator, "dims", ())
+        if isinstance(dims, tuple | list) and len(dims) > 1:
+            return as_shape(dims)
+    return ()
+
+
 def uncentered(functional: Functional) -> tuple[Functional, Array | None]:
     """Return the f and c of x -> f(x - c); c is None if it is not taken around a point."""
     if not isinstance(functional, Shifted):
@@ -151,6 +168,11 @@ def needs_signal(fidelity: Functional) -> Array | None:
     return fidelity._needs_signal()
 
 
+def counts_of(fidelity: Functional) -> tuple[Array, float | Array] | None:
+    """Return the counts and their mean background, if a bound fidelity is for Poisson's noise."""
+    return fidelity._poisson()
+
+
 # Making one.
 
 
@@ -169,6 +191,16 @@ def of_ellipsoid(form: Ellipsoid) -> Functional:
     ball = L2Ball(form.radius)
     ball.weights = form.weights
     return ball
+
+
+def linear(slope: Array, offset: float) -> Functional:
+    """Return the smooth term Re <slope, x> + offset."""
+    return Linear(slope, offset)
+
+
+def divergence(counts: Array, background: float | Array, factor: float) -> Functional:
+    """Return the penalty that goes with `counts_of`, already bound."""
+    return Divergence(counts, background, factor)
 
 
 def centered(functional: Functional, center: Array | None) -> Functional:

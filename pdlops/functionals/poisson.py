@@ -12,6 +12,7 @@ from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops.functionals.balls import Ball
 from pdlops.functionals.base import Functional, relative
+from pdlops.functionals.divergence import divergence, nearest_mean
 from pdlops.functionals.expected_divergence import expected_divergence
 from pdlops.functionals.pieces import Piece, every
 
@@ -68,6 +69,9 @@ class KLBall(Ball):
     def _on_samples(self, valid: Array) -> Functional:
         return self._fitted(self._counts, self._background * valid, valid)
 
+    def _poisson(self) -> tuple[Array, float | Array]:
+        return self._counts, self._background
+
     def _chose_radius(self) -> bool:
         return self._given is None
 
@@ -86,15 +90,8 @@ class KLBall(Ball):
             bound.radius = expected_divergence(y, y >= 0 if valid is None else _whole(valid) > 0)
         return bound
 
-    def _divergence(self, z: Array) -> float:
-        xp, seen = namespace(z), self._counts > 0
-        ratio = xp.where(seen, z, 1) / xp.where(seen, self._counts, 1)
-        if largest(-ratio) >= 0:
-            return math.inf
-        return total(xp.where(seen, self._counts * (ratio - 1 - xp.log(ratio)), z))
-
     def misfit(self, r: Array) -> float:
-        return self._divergence(namespace(r).maximum(r + self._offset, 0))
+        return divergence(self._counts, namespace(r).maximum(r + self._offset, 0))
 
     def _violation(self, x: Array, scale: float) -> float:
         negative = norm(namespace(x).minimum(x + self._offset, 0))
@@ -106,25 +103,16 @@ class KLBall(Ball):
             return xp.maximum(x, -self._offset)
         steps = tau / largest(tau)
 
-        def penalized(multiplier: float) -> tuple[Array, Array]:
-            """Return the prox u of the divergence times the multiplier, and -du / dlog of it."""
-            weight = multiplier * steps
-            shifted, product = z - weight, weight * y
-            root = xp.sqrt(shifted * shifted + 4 * product)
-            large = (abs(shifted) + root) / 2
-            # The positive root of u^2 - shifted u - product, in the form without cancellation.
-            u = xp.where(shifted >= 0, large, product / (large + (large == 0)))
-            return u, weight * (u - y) / (root + (root == 0))
-
-        def divergence(multiplier: float) -> tuple[float, float]:
-            u, fall = penalized(multiplier)
-            return self._divergence(u), inner((u - y) / (u + (u == 0)), fall)
+        def falling(multiplier: float) -> tuple[float, float]:
+            u, fall = nearest_mean(y, z, multiplier * steps)
+            return divergence(y, u), inner((u - y) / (u + (u == 0)), fall)
 
         # The start is the root for high and equal counts.
         level, distance = inner(y, y) / total(y), norm(z - y)
         reach = distance * math.sqrt(level / (2 * self.radius))
         start = max(reach - level, reach / 10)
-        return penalized(_root(divergence, self.radius, start, epsilon(x)))[0] - self._offset
+        multiplier = _root(falling, self.radius, start, epsilon(x))
+        return nearest_mean(y, z, multiplier * steps)[0] - self._offset
 
     def conjugate(self, p: Array) -> float:
         # The least over m >= max(p, 0) of m (radius - sum y log(1 - p / m)) - <p, y + b>.
@@ -140,12 +128,12 @@ class KLBall(Ball):
             close = xp.log1p(xp.maximum(rise, -0.5))
             return rise, xp.where(rise > -0.5, close, xp.log((least + excess) / room))
 
-        def divergence(excess: float) -> tuple[float, float]:
+        def falling(excess: float) -> tuple[float, float]:
             rise, logs = logarithms(excess)
             return inner(y, rise - logs), inner(y * rise, rise) * excess / (least + excess)
 
         start = math.sqrt(inner(y * (p / size), p / size) / (2 * self.radius)) * size
-        excess = _root(divergence, self.radius, start or size, epsilon(p))
+        excess = _root(falling, self.radius, start or size, epsilon(p))
         multiplier = least + excess
         growth = inner(y, logarithms(excess)[1] - p / multiplier)
         return multiplier * (self.radius + growth) - total(p * self._background)

@@ -65,7 +65,8 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     for linear in maps.values():
         linear.gate = gate
     fit = Block(on_samples(fidelity, y, valid), forward, y)
-    return replace(problem, data=fit, valid=valid, gate=gate)
+    shapes = {key: ask.shape_read_by(regs[key] + smooths[key]) for key in operators}
+    return replace(problem, data=fit, valid=valid, gate=gate, shapes=shapes)
 
 
 def _operators(Op: Any) -> dict[Any, Any]:

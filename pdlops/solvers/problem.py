@@ -93,6 +93,8 @@ class Problem:
     """The background that a term is taken around, if one is."""
     gate: Gate = field(default_factory=Gate, compare=False, repr=False)
     """The one that the products of the user's operators pass."""
+    shapes: dict[str | None, tuple[int, ...]] = field(default_factory=dict)
+    """The shape in which its regularizer reads each unknown, or (); for figures."""
     learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
     """For `remembered` alone. Problems made by ``replace`` share it."""
 

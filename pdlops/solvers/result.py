@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
@@ -48,6 +48,10 @@ class Result:
         for "tuned", "gcv" or "sure".
     noise_std : float, array or None
         The standard deviation of the noise in one sample, as given or estimated; None if neither.
+    weight : float or None
+        The w for which x also minimizes ``||Op x - y||^2 / 2 + w (R(x) + G(x))``, to compare with
+        other tools. The residual is weighted as in the constraint. None where there is none: for
+        an equality, another fidelity, or a constraint that does not bind or is not met.
     niter : int
         Steps taken.
     chosen_iter : int
@@ -87,6 +91,7 @@ class Result:
     delta: float | None
     delta_method: str | None
     noise_std: float | Array | None = None
+    weight: float | None = None
     niter: int
     chosen_iter: int
     nmatvec: int
@@ -98,6 +103,7 @@ class Result:
     sigma: float | Array
     _duals: tuple[Array, ...]
     _hidden: Array = None
+    _shapes: dict[str | None, tuple[int, ...]] = field(default_factory=dict)
     _trials: tuple[Any, ...] = ()
     _objective: float = math.nan
 
@@ -119,3 +125,8 @@ def hidden_state(start: Any) -> tuple[tuple[Array, ...], Array]:
     if isinstance(start, Result):
         return start._duals, start._hidden  # noqa: SLF001
     return () if start is None else (start,), None
+
+
+def shape_for_figures(result: Result, name: str | None) -> tuple[int, ...]:
+    """Return the shape in which the regularizer reads an unknown, or () if it has none."""
+    return result._shapes.get(name, ())  # noqa: SLF001

@@ -4,6 +4,7 @@ import math
 
 from pdlops._arrays import norm, public
 from pdlops.functionals import interface as ask
+from pdlops.solvers.driver.penalty_weight import penalty_weight
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.noise.choice import Choice
@@ -77,9 +78,11 @@ def result_of(
         delta=radius,
         delta_method=None if radius is None else choice.method,
         noise_std=choice.noise_std,
+        weight=penalty_weight(problem, answer.duals[0], misfit, status),
         tau=tau,
         sigma=sigma if isinstance(sigma, float) else public(sigma, problem.y),
         history={**iteration.history(), **watcher.history()},
+        _shapes=problem.shapes,
         _duals=tuple(answer.duals),
         _hidden=problem.hidden(answer.x),
         _trials=choice.trials,
