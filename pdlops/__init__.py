@@ -25,6 +25,8 @@ from pdlops.solvers.restarted import RestartedPDHG
 from pdlops.solvers.result import Result
 from pdlops.solvers.solve import solve
 from pdlops.solvers.status import ConvergenceWarning, Status
+from pdlops.solvers.uncertainty.bootstrap import bootstrap
+from pdlops.solvers.uncertainty.extremes import extremes
 from pdlops.tgv import TGV
 
 __version__ = "0.3.0"
@@ -67,7 +69,9 @@ __all__ = [
     "ToeplitzGaussian",
     "accelerated_pdhg",
     "as_functional",
+    "bootstrap",
     "condat_vu",
+    "extremes",
     "opnorm",
     "path",
     "solve",

@@ -31,6 +31,8 @@ class Plan:
     methods: "tuple[type[CertifiedIteration], ...]"
     done: int = 0
     """How many of them have had their turn."""
+    is_rough: bool = False
+    """Whether digits beyond ``tol`` are of no use, even where they are cheap."""
 
     @property
     def model(self) -> str:

@@ -76,7 +76,8 @@ class InteriorPoint(CertifiedIteration):
             short = short + 1 if lags or length < _SHORT_STEP else 0
         objective = abs(self._present_model().objective)
         # Further digits are cheap here, but rounding x to single precision needs some room.
-        aim = self.tol if self.problem.is_single_precision else min(self.tol, 1e-6) / 30
+        is_rough = self.plan.is_rough or self.problem.is_single_precision
+        aim = self.tol if is_rough else min(self.tol, 1e-6) / 30
         near = self.state.gap <= aim * objective
         if (
             short >= _MOST_SHORT_STEPS

@@ -11,6 +11,7 @@ from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.noise.estimate import MIN_SAMPLES, outside_range
+from pdlops.solvers.noise.floor import Floor
 from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.noise.risk import Trial, safe_radius
 from pdlops.solvers.noise.search import Search
@@ -45,6 +46,8 @@ class Choice:
     note: str = ""
     """What the result's message should add."""
     trials: tuple[Trial, ...] = ()
+    floor: Floor | None = None
+    """A sample of the noise, if the search found it to be coloured."""
 
     def noting(self, *notes: str) -> "Choice":
         return replace(self, note=" ".join(filter(None, (self.note, *notes))))
@@ -233,6 +236,7 @@ def outcome(
         noise_std,
         start=search.point_near(delta),
         note=search.model.note,
+        floor=search.model.floor,
         trials=search.with_risks(),
     )
 

@@ -39,6 +39,7 @@ class Stated:
     note: str = ""
     unfiltered: Block | None = None
     """The data term as the user posed it, if the problem's has been whitened."""
+    record: Record | None = None
 
     @property
     def most_plausible(self) -> float:
@@ -96,7 +97,15 @@ def _from_record(problem: Problem, record: Record) -> Stated:
     uncertainty = math.hypot(*(_uncertainty(independent * count) for count in counts))
     problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(radius)))
     return Stated(
-        problem, record.shape, record.deviation, radius, uncertainty, probe, note, unfiltered
+        problem,
+        record.shape,
+        record.deviation,
+        radius,
+        uncertainty,
+        probe,
+        note,
+        unfiltered,
+        record,
     )
 
 
