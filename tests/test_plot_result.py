@@ -110,3 +110,60 @@ def test_a_path_shows_the_regularizer_and_any_risk():
     risk, chosen = plot.path([*results, tuned]).axes[1].lines
     assert chosen.get_xdata()[0] == tuned.delta
     assert min(risk.get_ydata()) == pytest.approx(0.1**2, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "reg",
+    [
+        pdlops.TV((4, 6)) + pdlops.Box(0),
+        pdlops.TGV((4, 6)),
+        2 * pdlops.Nuclear((4, 6)),
+        pdlops.SquaredGradient((4, 6)).around(1.0),
+    ],
+)
+def test_a_flat_x_is_shown_in_the_shape_of_its_regularizer(reg):
+    y = np.arange(24.0)
+    r = pdlops.condat_vu(np.eye(24), y, reg, delta=1.0, niter=3)
+    assert r.x.shape == (24,)
+    for truth in (None, y):
+        shown = pictures(plot.result(r, y=y, truth=truth))
+        np.testing.assert_array_equal(shown["Result"], r.x.reshape(4, 6))
+        assert shown["Data"].shape == (4, 6)
+
+
+class Explosive(pdlops.Functional):
+    def prox(self, x, tau):
+        return 1e20 * (x + 1)
+
+
+ENDINGS = {
+    "max_iterations": lambda Op, y: pdlops.solve(Op, y, pdlops.L1(), delta=0.1, max_time=1e-9),
+    "no steps": lambda Op, y: pdlops.condat_vu(Op, y, pdlops.L1(), niter=0),
+    "converged": lambda Op, y: pdlops.solve(Op, 0 * y, pdlops.L1()),
+    "infeasible": lambda Op, y: pdlops.solve(Op, y, pdlops.Box(-2, -1), delta=0.1),
+    "diverged": lambda Op, y: pdlops.condat_vu(Op, y, Explosive(), check_adjoint=False),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning", "ignore:reg holds Explosive")
+@pytest.mark.parametrize("shape", [(12,), (3, 4)])
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_every_ending_can_be_drawn(ending, shape):
+    y = np.arange(12.0).reshape(shape)
+    with np.errstate(all="ignore"):
+        r = ENDINGS[ending](pylops.Identity(shape), y)
+    assert r.status == ending or not r.niter
+    with np.errstate(over="raise"):
+        plot.result(r, y=y, truth=y).savefig(io.BytesIO(), format="raw", dpi=10)
+
+
+def test_a_bootstrap_adds_a_band_to_a_signal_and_a_map_to_an_image():
+    rng = np.random.default_rng(0)
+    Op = {"image": pylops.Identity((3, 4)), "line": rng.standard_normal((12, 5))}
+    reg = {"image": pdlops.SquaredL2(), "line": pdlops.SquaredL2() + pdlops.Box(0)}
+    b = pdlops.bootstrap(Op, rng.standard_normal(12), reg, samples=3, noise_std=0.1)
+    figure = plot.result(b)
+    np.testing.assert_array_equal(pictures(figure)["Standard deviation"], b.std[:12].reshape(3, 4))
+    (ax,) = (ax for ax in figure.axes if ax.get_title() == "line")
+    corners = ax.collections[0].get_paths()[0].vertices
+    assert set(corners[:, 1]) == {value for end in b.interval(0.95) for value in end[12:]}

@@ -9,6 +9,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from pdlops.plot.views import LARGEST_DRAWN
 from pdlops.solvers.result import Result
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart, without its pale yellow.
@@ -26,7 +27,7 @@ def convergence(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw errors against the step, on logarithmic axes. Values of zero or less leave a gap.
+    """Draw errors against the step, on logarithmic axes. Values that do not fit leave a gap.
 
     Parameters
     ----------
@@ -65,14 +66,17 @@ def convergence(
         rounds, turn = divmod(drawn, len(COLOURS))
         look = {"color": COLOURS[turn], "linestyle": _DASHES[rounds % len(_DASHES)], **style}
         look["label"] = ", ".join(filter(None, (style.get("label"), name)))
-        (line,) = ax.plot(at, np.where(curve > 0, curve, np.nan), **{**look, "gid": _CURVE})
-        if mark_minimum and curve.size and curve[best := best_index(curve)] > 0:
+        fits = (curve > 1 / LARGEST_DRAWN) & (curve < LARGEST_DRAWN)
+        (line,) = ax.plot(at, np.where(fits, curve, np.nan), **{**look, "gid": _CURVE})
+        if mark_minimum and curve.size and fits[best := best_index(curve)]:
             ax.plot(at[best], curve[best], "o", color=line.get_color(), mec="white", zorder=3)
     if level:
         ax.axhline(level, color="0.3", linestyle=":", label=rf"$\delta$ = {level:.3g}")
-    ax.set(xscale="log", xlabel="Step $n$", ylabel=ylabel or ax.get_ylabel() or "Error")
-    if any((np.asarray(line.get_ydata(), float) > 0).any() for line in ax.lines):
-        ax.set_yscale("log")
+    ax.set(xlabel="Step $n$", ylabel=ylabel or ax.get_ylabel() or "Error")
+    # A logarithmic axis needs a point to go by, which a run without steps does not give.
+    points = [line.get_xydata() for line in ax.lines if line.get_gid() == _CURVE]
+    if any((np.asarray(each) > 0).all(axis=1).any() for each in points):
+        ax.set(xscale="log", yscale="log")
     ax.grid(color="0.9")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from pdlops.plot.curves import COLOURS, convergence, reconstruction
 from pdlops.plot.views import View, draw_picture, on_host, scale_for, views_of
-from pdlops.solvers.result import Result
+from pdlops.solvers.result import Result, shape_for_figures
+from pdlops.solvers.uncertainty.spread import Spread
 
 Panel = tuple[str, Callable[[Axes], Any]]
 """A title, and what draws under it."""
@@ -21,21 +22,33 @@ _COLUMNS = 4
 _CERTIFICATE = ("infeasibility", "gap", "optimality")
 
 
-def result(r: Result, y: Any = None, truth: Any = None) -> Figure:
+class _Unknown(NamedTuple):
+    """All that is drawn of one unknown, in one shape."""
+
+    x: np.ndarray
+    true: np.ndarray | None = None
+    std: np.ndarray | None = None
+    low: np.ndarray | None = None
+    high: np.ndarray | None = None
+
+
+def result(r: Result | Spread, y: Any = None, truth: Any = None) -> Figure:
     r"""Draw a result beside the data and the truth, above the history of the run.
 
     A signal is drawn as a curve, an image as a picture, and a volume by its three middle slices.
     A real array of shape (rows, columns, 3) or (3, rows, columns) is taken for a colour image.
     Complex signals show their real and imaginary parts, and complex images their magnitude and
     phase. Each of several unknowns is drawn on its own. Missing samples are orange.
+    A flat x is shown in the shape that its regularizer reads it in. What `bootstrap` returns adds
+    the 95 % interval to a signal, and a map of the standard deviation to an image.
 
     The last row has the residual :math:`\|K x - y\|` at each step and, for `solve`, the three
     relative errors of the certificate, which must all fall below ``tol``.
 
     Parameters
     ----------
-    r : Result
-        What a solver returned.
+    r : Result or Spread
+        What a solver or `bootstrap` returned.
     y : array, optional
         The data.
     truth : array or dict, optional
@@ -60,14 +73,19 @@ def result(r: Result, y: Any = None, truth: Any = None) -> Figure:
     """
     from matplotlib import pyplot
 
+    spread = None
+    if isinstance(r, Spread):
+        spread, r = r, r.result
     if not isinstance(r, Result):
         raise TypeError(
             f"r is a {type(r).__name__}; pass the Result that a solver returned, not its x. "
             "Draw a list of results with plot.path."
         )
     unknowns = _with_truth(r, truth)
-    rows = [row for name, pair in unknowns.items() for row in _unknown_rows(name, *pair)]
-    data = [] if y is None else _data_panels(_shaped_data(r, y, next(iter(unknowns.values()))[0]))
+    if spread is not None and spread.count > 1:
+        unknowns = _with_spread(unknowns, spread)
+    rows = [row for name, unknown in unknowns.items() for row in _unknown_rows(name, unknown)]
+    data = [] if y is None else _data_panels(_shaped_data(r, y, next(iter(unknowns.values())).x))
     grid = _arranged(data, rows)
 
     across = max(map(len, grid))
@@ -82,7 +100,7 @@ def result(r: Result, y: Any = None, truth: Any = None) -> Figure:
                 panel[1](ax)
                 ax.set_title(panel[0], fontsize="medium", parse_math=False)
 
-    checks = {key: r.history[key] for key in _CERTIFICATE if key in r.history}
+    checks = {key: r.history[key] for key in _CERTIFICATE if len(r.history.get(key, ()))}
     cells = halves[1].subgridspec(1, 1 + bool(checks))
     ax = convergence(r, ax=figure.add_subplot(cells[0]))
     if 0 < ax.dataLim.y1 < 10 * ax.dataLim.y0:  # as after a warm start
@@ -94,11 +112,11 @@ def result(r: Result, y: Any = None, truth: Any = None) -> Figure:
     return figure
 
 
-def _with_truth(r: Result, truth: Any) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
+def _with_truth(r: Result, truth: Any) -> dict[str, _Unknown]:
     """Pair each unknown with its truth, in one shape. A single unknown has the name ""."""
     found = {name: on_host(x) for name, x in (r.parts or {"": r.x}).items()}
     if truth is None:
-        return {name: (x, None) for name, x in found.items()}
+        return {name: _Unknown(_shaped(r, name, x)) for name, x in found.items()}
     if not isinstance(truth, Mapping):
         truth, ends = on_host(truth), np.cumsum([x.size for x in found.values()])
         if truth.size != ends[-1]:
@@ -111,10 +129,35 @@ def _with_truth(r: Result, truth: Any) -> dict[str, tuple[np.ndarray, np.ndarray
     if not truth.keys() <= found.keys():
         names = "a single unknown" if "" in found else f"the unknowns {list(found)}"
         raise ValueError(f"truth has the keys {list(truth)}, but the result has {names}.")
-    pairs: dict[str, tuple[np.ndarray, np.ndarray | None]] = {}
+    unknowns = {}
     for name, x in found.items():
-        pairs[name] = _alike(x, on_host(truth[name])) if name in truth else (x, None)
-    return pairs
+        if name in truth:
+            both = _alike(x, on_host(truth[name]))
+            unknowns[name] = _Unknown(*(_shaped(r, name, each) for each in both))
+        else:
+            unknowns[name] = _Unknown(_shaped(r, name, x))
+    return unknowns
+
+
+def _shaped(r: Result, name: str, x: np.ndarray) -> np.ndarray:
+    shape = shape_for_figures(r, name or None)
+    if x.ndim == 1 and shape and math.prod(shape) == x.size:
+        return on_host(x.reshape(shape))
+    return x
+
+
+def _with_spread(unknowns: dict[str, _Unknown], spread: Spread) -> dict[str, _Unknown]:
+    """Give each unknown its part of the deviation, and if it is real of the interval."""
+    is_real = not any(np.iscomplexobj(unknown.x) for unknown in unknowns.values())
+    arrays = {"std": spread.std}
+    if is_real:
+        arrays["low"], arrays["high"] = spread.interval(0.95)
+    flat = {key: on_host(array).ravel() for key, array in arrays.items()}
+    result, start = {}, 0
+    for name, (x, true, *_) in unknowns.items():
+        own = {key: array[start : start + x.size].reshape(x.shape) for key, array in flat.items()}
+        result[name], start = _Unknown(x, true, **own), start + x.size
+    return result
 
 
 def _alike(x: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,8 +202,9 @@ def _draw_samples(values: np.ndarray, ax: Axes) -> None:
     ax.set_xlabel("Sample")
 
 
-def _unknown_rows(name: str, x: np.ndarray, true: np.ndarray | None) -> list[list[Panel]]:
-    """Return, for each view of an unknown, its panel and those of the truth and the error."""
+def _unknown_rows(name: str, unknown: _Unknown) -> list[list[Panel]]:
+    """Return, for each view of an unknown, its panel and those of the truth, error and spread."""
+    x, true = unknown.x, unknown.true
     rows: list[list[Panel]] = []
     error = ""
     if true is not None and (size := np.linalg.norm(np.nan_to_num(true))):
@@ -170,8 +214,7 @@ def _unknown_rows(name: str, x: np.ndarray, true: np.ndarray | None) -> list[lis
         title = _title(str(name) or "Result", view)
         shown = [view.of(each) for each in (x, true) if each is not None]
         if x.ndim == 1:
-            known = shown[1] if true is not None else None
-            draw = partial(_draw_signal, shown[0], known)
+            draw = partial(_draw_signal, unknown, view)
             rows.append([(title + error.replace(", ", ", error "), draw)])
             continue
         whole = view._replace(where=())
@@ -183,12 +226,20 @@ def _unknown_rows(name: str, x: np.ndarray, true: np.ndarray | None) -> list[lis
             )
             if view.component != "phase":
                 row.append((f"Error{error}", partial(_draw_error, (x - true)[view.where])))
+        if unknown.std is not None and view.component != "phase":
+            row.append(("Standard deviation", partial(_draw_error, unknown.std[view.where])))
         rows.append(row)
     return rows
 
 
-def _draw_signal(found: np.ndarray, true: np.ndarray | None, ax: Axes) -> None:
-    reconstruction(found, true, ax=ax)
+def _draw_signal(unknown: _Unknown, view: View, ax: Axes) -> None:
+    found = view.of(unknown.x)
+    shade = partial(ax.fill_between, range(found.size), color=COLOURS[0], alpha=0.3, linewidth=0)
+    if unknown.low is not None and unknown.high is not None:
+        shade(unknown.low, unknown.high, label="95 % interval")
+    elif unknown.std is not None:
+        shade(found - unknown.std, found + unknown.std, label="standard deviation")
+    reconstruction(found, None if unknown.true is None else view.of(unknown.true), ax=ax)
 
 
 def _draw_error(difference: np.ndarray, ax: Axes) -> None:

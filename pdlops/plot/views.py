@@ -10,6 +10,8 @@ from matplotlib.colors import to_rgb
 from pdlops._arrays import is_from, odl_values, to_host
 
 _NO_DATA = "#E69F00"  # an orange that none of the colour maps holds
+# Past this, as in a diverged run, Matplotlib's ticks and the norm of an error overflow.
+LARGEST_DRAWN = 1e100
 
 
 class View(NamedTuple):
@@ -36,7 +38,7 @@ def on_host(values: Any) -> np.ndarray:
         values = odl_values(values)
     array = to_host(values)
     array = array.astype(np.result_type(array, float))
-    array[np.ma.getmask(values) | ~np.isfinite(array)] = np.nan
+    array[np.ma.getmask(values) | ~(abs(array) < LARGEST_DRAWN)] = np.nan
     return np.atleast_1d(array.squeeze())
 
 
