@@ -1,64 +1,35 @@
 """Array operations that work in the array's own library, and across MPI ranks.
 
+Code that may meet any library's arrays is written to the array API standard: it calls the functions
+here or those of ``namespace(x)``, never NumPy's methods, and does no arithmetic on masks.
+
 Every reduction in the solvers goes through this module. An array that holds one rank's part of a
 larger one is a `LocalArray`, through whose ``across_ranks`` local results become global.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from pylops.utils.backend import get_array_module
 
-from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
+from pdlops._arrays.device import Array as Array
+from pdlops._arrays.device import adopted as adopted
+from pdlops._arrays.device import cast as cast
+from pdlops._arrays.device import copied as copied
+from pdlops._arrays.device import flattened as flattened
+from pdlops._arrays.device import is_foreign as is_foreign
 from pdlops._arrays.device import is_half as is_half
+from pdlops._arrays.device import is_on_host as is_on_host
+from pdlops._arrays.device import moved as moved
+from pdlops._arrays.device import namespace as namespace
+from pdlops._arrays.device import new_zeros as new_zeros
+from pdlops._arrays.device import place_of as place_of
+from pdlops._arrays.device import real_part as real_part
+from pdlops._arrays.device import reshaped as reshaped
+from pdlops._arrays.device import size_of as size_of
 from pdlops._arrays.device import to_host as to_host
+from pdlops._arrays.device import type_of as type_of
 from pdlops._arrays.ranks import LocalArray
-
-Array: TypeAlias = Any
-"""A NumPy or JAX array, or inside pdlops a `pdlops._arrays.device.DeviceArray` for any other."""
-
-
-def namespace(x: Array) -> Any:
-    """Return the NumPy-like module that ``x`` belongs to."""
-    if isinstance(x, np.ndarray | np.generic):
-        return np
-    return x.xp if type(x) is DeviceArray else get_array_module(x)
-
-
-def flattened(x: Array) -> Array:
-    """Return the entries in one row; it may be a view."""
-    return x.reshape(-1) if isinstance(x, np.ndarray) else namespace(x).reshape(x, (-1,))
-
-
-def reshaped(x: Array, shape: tuple[int, ...]) -> Array:
-    """Return the entries in another shape; it may be a view."""
-    return x.reshape(shape) if isinstance(x, np.ndarray) else namespace(x).reshape(x, shape)
-
-
-def copied(x: Array) -> Array:
-    """Return a copy."""
-    return x.copy()
-
-
-def size_of(x: Array) -> int:
-    """Return the number of entries that this process holds."""
-    return math.prod(x.shape)
-
-
-def type_of(x: Array) -> np.dtype:
-    """Return NumPy's name for the type of the entries."""
-    return np.dtype(x.dtype)
-
-
-def cast(x: Array, dtype: Any) -> Array:
-    """Return x in the type that NumPy calls ``dtype``, copying only if need be."""
-    return x.astype(dtype, copy=False)
-
-
-def real_part(x: Array) -> Array:
-    """Return the real part; it may be a view."""
-    return x.real
 
 
 def conjugated(x: Array) -> Array:
@@ -73,9 +44,17 @@ def quotient(a: Array, b: float | Array) -> Array:
     return a / namespace(b).where(b == 0, math.inf, b)
 
 
-def new_zeros(template: Array, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
-    """Return zeros where ``template`` lies, of its type unless NumPy's ``dtype`` is given."""
-    return namespace(template).zeros(shape, type_of(template) if dtype is None else dtype)
+def clipped(x: Array, lower: float | Array, upper: float | Array) -> Array:
+    """Return the nearest values between the bounds."""
+    if not is_foreign(x):
+        return x.clip(lower, upper)
+    xp = namespace(x)
+    return xp.minimum(xp.maximum(x, lower), upper)
+
+
+def taken(x: Array, indices: np.ndarray) -> Array:
+    """Return the entries of a flat array at indices that lie on the host."""
+    return namespace(x).take(x, moved(indices, x))
 
 
 def padded(x: Array, axis: int, before: int, after: int) -> Array:
@@ -91,26 +70,16 @@ def is_distributed(x: Array) -> bool:
     return isinstance(x, LocalArray)
 
 
-def how_many(mask: Array) -> int:
+def how_many(mask: bool | Array) -> int:
     """Return the number of true entries."""
     return round(everywhere(mask, namespace(mask).count_nonzero(mask), "sum"))
-
-
-def moved(values: Array, template: Array) -> Array:
-    """Return values in the library and on the device of ``template``, copying only if need be."""
-    if is_foreign(template):
-        return unwrap(moved(values, wrap(template)))
-    xp, values = namespace(template), wrap(values)
-    if xp is namespace(values) and hasattr(values, "dtype"):
-        return values
-    return xp.asarray(values if type(template) is DeviceArray else to_host(values))
 
 
 def public(values: Array, template: Array) -> Array:
     """Return an array as the user gets it: a tensor, or for one rank's part a DistributedArray."""
     if is_distributed(template):
         return template.layout.distributed(values)
-    return unwrap(values)
+    return values
 
 
 def is_from(value: Any, package: str) -> bool:
@@ -137,7 +106,10 @@ def everywhere(x: Array, value: Any, how: str) -> float:
 
 def inner(a: Array, b: Array) -> float:
     """Return the real inner product Re <a, b>, which also serves real-linear operators."""
-    return everywhere(a, namespace(a).vdot(a, b).real, "sum")
+    xp = namespace(a)
+    if xp is np or not is_foreign(a):
+        return everywhere(a, xp.vdot(a, b).real, "sum")
+    return float(xp.real(xp.matmul(conjugated(flattened(a)), flattened(b))))
 
 
 def norm(x: Array) -> float:
@@ -147,14 +119,20 @@ def norm(x: Array) -> float:
 
 def total(x: Array) -> float:
     """Return the sum of all entries of a real array."""
-    return everywhere(x, x.sum(), "sum")
+    return everywhere(x, _reduced(x, "sum"), "sum")
 
 
 def largest(x: Array) -> float:
     """Return the largest entry of a real array, or the number itself."""
     if isinstance(x, int | float):
         return float(x)
-    return everywhere(x, x.max() if x.size else -math.inf, "max")
+    return everywhere(x, -math.inf if 0 in x.shape else _reduced(x, "max"), "max")
+
+
+def _reduced(x: Array, how: str, **options: Any) -> Array:
+    if isinstance(x, np.ndarray):
+        return getattr(x, how)(**options)
+    return getattr(namespace(x), how)(x, **options)
 
 
 def is_split(x: Array, axis: int | None = None) -> bool:
@@ -166,13 +144,13 @@ def is_split(x: Array, axis: int | None = None) -> bool:
 
 def along(x: Array, axis: int | None, how: str) -> Array:
     """Return the "sum" or "max" of each line along ``axis``, which stays with length one."""
-    local = getattr(x, how)(axis=axis, keepdims=True)
+    local = _reduced(x, how, axis=axis, keepdims=True)
     return x.across_ranks(np.asarray(local), how) if is_split(x, axis) else local
 
 
 def group_sums(labels: np.ndarray, values: Array) -> Array:
     """Return the sum of the values with each label; the labels run from 0 without a gap."""
-    xp, flat = namespace(values), values.reshape(-1)
+    xp, flat = namespace(values), flattened(values)
     if xp is np:
         return np.bincount(labels, flat)
     # The array API cannot scatter, so groups of one size are gathered into the rows of a table.
@@ -181,32 +159,35 @@ def group_sums(labels: np.ndarray, values: Array) -> Array:
         np.lexsort((labels, sizes[labels])),
         sizes.argsort(stable=True),
     )
-    ordered, sums, start = flat[entries_in_order], [], 0
-    for size, count in zip(*np.unique(sizes, return_counts=True), strict=True):
-        sums.append(ordered[start : start + size * count].reshape(count, size).sum(axis=1))
+    ordered, sums, start = taken(flat, entries_in_order), [], 0
+    for size, count in np.transpose(np.unique(sizes, return_counts=True)).tolist():
+        sums.append(xp.sum(reshaped(ordered[start : start + size * count], (count, size)), axis=1))
         start += size * count
-    return xp.concatenate(sums)[groups_in_order.argsort()]
+    return taken(xp.concat(sums), groups_in_order.argsort())
 
 
 def whole_shape(x: Array) -> tuple[int, ...]:
     """Return the shape of the array that x is, or is one rank's part of."""
-    return x.layout.shape if is_split(x) else x.shape
+    return x.layout.shape if is_split(x) else tuple(x.shape)
 
 
 def median(x: Array) -> float:
     """Return the median of values that are not negative."""
+    if is_foreign(x):
+        ordered, size = namespace(x).sort(flattened(x)), size_of(x)
+        return float(ordered[(size - 1) // 2] + ordered[size // 2]) / 2
     if not is_split(x):
         return float(namespace(x).median(x))
     low, high, half = 0.0, largest(x), entries(x) / 2
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if total(x <= middle) < half else (low, middle)
+        low, high = (middle, high) if how_many(x <= middle) < half else (low, middle)
     return high if low else 0.0
 
 
 def entries(x: Array) -> int:
     """Return the number of entries."""
-    return round(everywhere(x, x.size, "sum"))
+    return round(everywhere(x, size_of(x), "sum"))
 
 
 def as_shape(dims: Any) -> tuple[int, ...]:
@@ -216,24 +197,23 @@ def as_shape(dims: Any) -> tuple[int, ...]:
 
 def declared_type(operator: Any) -> np.dtype:
     """Return an operator's dtype, which may be a name, or absent for double precision."""
-    dtype = getattr(operator, "dtype", None)
-    return np.dtype(str(dtype).removeprefix("torch.") if is_from(dtype, "torch") else dtype)
+    return type_of(operator) if hasattr(operator, "dtype") else np.dtype(float)
 
 
 def is_complex(x: Array) -> bool:
     """Tell whether an array, or an operator, has a complex type."""
-    return np.dtype(x.dtype).kind == "c"
+    return type_of(x).kind == "c"
 
 
 def epsilon(x: Array) -> float:
     """Return the rounding unit of a floating-point array."""
-    return float(np.finfo(x.dtype).eps)
+    return float(np.finfo(type_of(x)).eps)
 
 
 def like(values: Any, template: Array, *, real: bool = False) -> Array:
     """Return a copy of ``values`` with the library, shape and type of ``template``."""
-    blank = namespace(template).zeros_like(template.real if real else template)
-    blank += namespace(template).asarray(moved(values, template), dtype=blank.dtype)
+    blank = namespace(template).zeros_like(real_part(template) if real else template)
+    blank += cast(moved(values, template), type_of(blank))
     return blank
 
 

@@ -1,4 +1,4 @@
-"""Calls between pdlops and other people's code, which gets its own library's arrays."""
+"""Calls between pdlops and other people's code."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -8,54 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, moved
-from pdlops._arrays.device import DeviceArray, is_foreign, unwrap, wrap
+from pdlops._arrays import Array, adopted, is_foreign, moved, size_of, type_of
 
 Function = Callable[..., Any]
 
 
 def outward(function: Function) -> Function:
-    """Let pdlops call a function that expects tensors, not their wrappers."""
+    """Let pdlops call a user's function on tensors: it may track gradients, or answer in NumPy."""
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        first = next((each for each in arguments if type(each) is DeviceArray), None)
-        if first is None:
-            return function(*arguments, **options)
-        result = function(*map(unwrap, arguments), **options)
-        if not (is_foreign(result) or isinstance(result, np.ndarray)):
+        result = function(*arguments, **options)
+        first = next(filter(is_foreign, arguments), None)
+        if first is None or not (is_foreign(result) or isinstance(result, np.ndarray)):
             return result
-        return moved(result, first) if result.ndim else float(wrap(result))
+        return moved(result, first) if result.ndim else float(adopted(result))
 
     call.translates = True  # type: ignore[attr-defined]
     return call
 
 
-def inward(method: Function) -> Function:
-    """Let users call a method of pdlops on tensors."""
-
-    @wraps(method)
-    def call(self: Any, *arguments: Any, **options: Any) -> Any:
-        if arguments and type(arguments[0]) is not np.ndarray and is_foreign(arguments[0]):
-            return unwrap(method(self, *map(wrap, arguments), **options))
-        return method(self, *arguments, **options)
-
-    call.translates = True  # type: ignore[attr-defined]
-    return call
+def is_ours(code: Any) -> bool:
+    """Tell whether a class or function is part of pdlops."""
+    return str(code.__module__).startswith("pdlops.")
 
 
-def is_ours(kind: type) -> bool:
-    """Tell whether a class is part of pdlops."""
-    return kind.__module__.startswith("pdlops.")
-
-
-def translate_methods(kind: type, base: type, *names: str) -> None:
-    """Make the methods that a subclass of ``base`` overrides work with arrays of any library."""
+def translate_methods(kind: type, *names: str) -> None:
+    """Make `outward` those methods of a class that the user has written."""
     for name in names:
         method = inspect.getattr_static(kind, name)
-        overrides = inspect.isfunction(method) and method is not vars(base)[name]
-        if overrides and not hasattr(method, "translates"):
-            setattr(kind, name, (inward if is_ours(kind) else outward)(method))
+        is_users = inspect.isfunction(method) and not is_ours(method)
+        if is_users and not hasattr(method, "translates"):
+            setattr(kind, name, outward(method))
 
 
 @contextmanager
@@ -68,6 +52,7 @@ def explained(culprit: str, argument: Array, remedy: str) -> Iterator[None]:
     except Exception as error:
         kind = TypeError if isinstance(error, TypeError | NotImplementedError) else ValueError
         raise kind(
-            f"{culprit} fails on an array of {argument.size} values, of shape {argument.shape} and "
-            f"type {argument.dtype} ({type(error).__name__}: {error}). {remedy}"
+            f"{culprit} fails on an array of {size_of(argument)} values, of shape "
+            f"{tuple(argument.shape)} and type {type_of(argument)} "
+            f"({type(error).__name__}: {error}). {remedy}"
         ) from error

@@ -163,15 +163,6 @@ class LocalArray(np.ndarray):
         result = super().__array_function__(function, types, args, kwargs)
         return self.layout.wrap(result) if type(result) is np.ndarray else result
 
-    @property
-    def split_axis(self) -> int | None:
-        return self.layout.axis
-
-    @property
-    def rank(self) -> int:
-        """Which part this is, for seeds: copies of a whole array must get the same numbers."""
-        return 0 if self.layout.axis is None else self.layout.ranks.rank
-
     def across_ranks(self, value: Any, how: str) -> Any:
         """Return the "sum" or "max" over the whole array, given that over this part."""
         ranks = self.layout.ranks

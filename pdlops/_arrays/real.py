@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, is_complex, like, to_host
+from pdlops._arrays import Array, is_complex, like, size_of, to_host
 
 
 def real_size(x: Array) -> int:
-    return x.size * (1 + is_complex(x))
+    return size_of(x) * (1 + is_complex(x))
 
 
 def flat(x: Array) -> NDArray:

@@ -8,11 +8,14 @@ import numpy as np
 
 from pdlops._arrays import (
     Array,
+    adopted,
     how_many,
     is_complex,
     is_distributed,
+    is_foreign,
     is_from,
     is_half,
+    is_on_host,
     is_split,
     like,
     namespace,
@@ -20,10 +23,10 @@ from pdlops._arrays import (
     real_part,
     reshaped,
     size_of,
+    to_host,
     type_of,
     whole_shape,
 )
-from pdlops._arrays.device import is_foreign, to_host, unwrap, wrap
 
 
 def unmasked(value: Any, name: str) -> Any:
@@ -56,7 +59,7 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
 
 def numbers(value: Any, name: str, *, positive: bool = False) -> float | Array:
     """Like `number`, but an array of such numbers passes too, as a copy."""
-    value = to_host(value) if is_foreign(unwrap(value)) else unmasked(value, name)
+    value = to_host(value) if is_foreign(value) else unmasked(value, name)
     if np.ndim(value) == 0:
         return number(value, name, positive=positive)
     if np.iscomplexobj(value):
@@ -96,9 +99,9 @@ def as_array(value: Any, name: str) -> Array:
             f"{name}.asarray()."
         )
     unmasked(value, name)
-    if is_foreign(value) and wrap(value).xp.on_host:
+    if is_foreign(value) and is_on_host(value):
         value = to_host(value)
-    return finite(wrap(value), name)
+    return finite(adopted(value), name)
 
 
 def finite(value: Any, name: str) -> Array:
@@ -109,8 +112,7 @@ def finite(value: Any, name: str) -> Array:
         array = np.array(value.to_numpy(na_value=np.nan).tolist())
     if type_of(array).kind not in "biufc":
         raise TypeError(f"{name} must hold numbers; got {type(value).__name__} of {array.dtype}.")
-    bad = how_many(~namespace(array).isfinite(array))
-    if bad:
+    if type_of(array).kind in "fc" and (bad := how_many(~namespace(array).isfinite(array))):
         raise ValueError(
             f"{name} holds {bad} NaN or infinite value(s); replace them or leave them out."
         )
@@ -131,14 +133,13 @@ def squarable(size: float, template: Array, name: str) -> None:
 
 def full_precision(template: Array) -> None:
     """Refuse tensors whose products PyTorch would now round to half precision."""
-    raw = unwrap(template)
-    if not is_from(raw, "torch") or type_of(template) != np.float32:
+    if not is_from(template, "torch") or type_of(template) != np.float32:
         return
-    row = raw.new_ones((1, 1))
+    row = template.new_ones((1, 1))
     if is_half(row @ row):
         raise TypeError(
             "torch.autocast is on, and its half precision is too coarse for the solvers. Call "
-            f'them inside `with torch.autocast("{raw.device.type}", enabled=False):`.'
+            f'them inside `with torch.autocast("{template.device.type}", enabled=False):`.'
         )
 
 
@@ -154,8 +155,7 @@ def undivided(template: Array, owner: str) -> None:
 def on_host(template: Array, owner: str) -> None:
     """Refuse anything but a whole array that NumPy can read in place."""
     undivided(template, owner)
-    xp = namespace(template)
-    if not (xp is np or getattr(xp, "on_host", False)):
+    if not is_on_host(template):
         raise TypeError(f"{owner} works on NumPy arrays only; pass y as one.")
 
 
@@ -164,9 +164,9 @@ def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array
     given, wanted = ([size for size in each if size != 1] for each in (array.shape, shape))
     if size_of(array) != math.prod(shape) or (min(len(given), len(wanted)) > 1 and given != wanted):
         raise ValueError(
-            f"{name} has shape {array.shape} ({size_of(array)} values) but {owner} has shape "
-            f"{shape} ({math.prod(shape)} values). Pass it in that shape or flat, or check the "
-            "operator."
+            f"{name} has shape {tuple(array.shape)} ({size_of(array)} values) but {owner} has "
+            f"shape {tuple(shape)} ({math.prod(shape)} values). Pass it in that shape or flat, or "
+            "check the operator."
         )
     return reshaped(array, shape)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, is_from, moved
+from pdlops._arrays import Array, copied, is_from, moved, reshaped
 from pdlops._arrays.boundary import outward
 from pdlops._input.protocols import FunctionalLike
 from pdlops.functionals.base import Functional
@@ -54,7 +54,7 @@ class Guarded(_Foreign):
                 delattr(self, name)
 
     def __call__(self, x: Array) -> float:
-        return self.source(x.copy())
+        return self.source(copied(x))
 
     def _defines(self, method: str) -> bool:
         return self.source._defines(method)
@@ -67,8 +67,8 @@ class Guarded(_Foreign):
 
 
 def _on_a_copy(method: Any, x: Array, *step: Any) -> Any:
-    result = method(x.copy(), *step)
-    return moved(result, x).reshape(x.shape).copy() if np.ndim(result) else result
+    result = method(copied(x), *step)
+    return copied(reshaped(moved(result, x), x.shape)) if np.ndim(result) else result
 
 
 def as_functional(source: FunctionalLike, /) -> Functional:

@@ -8,20 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array
+from pdlops._arrays import (
+    Array,
+    adopted,
+    cast,
+    is_distributed,
+    is_foreign,
+    is_from,
+    namespace,
+    type_of,
+)
+from pdlops._input import checks
 
 Method = Callable[..., Any]
 
 
-def floating(x: Array) -> Array:
-    """Return a list or an array of integers as floats, whose differences cannot wrap around."""
-    if isinstance(x, list | tuple):
+def floating(x: Any) -> Array:
+    """Return a list, a labelled array or integers, whose differences can wrap around, as floats."""
+    if isinstance(x, int | float | complex):
+        return x
+    x = adopted(checks.unmasked(x, "The argument"))
+    if namespace(x) is np and not is_distributed(x) and not is_from(x, "pylops_mpi"):
         x = np.asarray(x)
-    return x * 1.0 if getattr(getattr(x, "dtype", None), "kind", "f") in "biu" else x
+    if type_of(x).kind not in "biu":
+        return x
+    return cast(x, float) if is_foreign(x) else x * 1.0
 
 
-def taking_integers(method: Method) -> Method:
-    """Let a method of one array take a list or integers."""
+def taking_any_array(method: Method) -> Method:
+    """Let a method of one array take what `floating` does, and any library's arrays unbound."""
     name = list(inspect.signature(method).parameters)[1]
 
     @wraps(method)
@@ -29,6 +44,8 @@ def taking_integers(method: Method) -> Method:
         x = arguments[0] if arguments else options.pop(name)
         if type(x) is not np.ndarray or x.dtype.kind not in "fc":
             x = floating(x)
+            if is_foreign(x) and any(isinstance(each, np.ndarray) for each in self._to_bind()):
+                self = self.bind(x)
         return method(self, x, *arguments[1:], **options)
 
     return call

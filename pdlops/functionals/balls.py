@@ -8,7 +8,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._arrays import Array, epsilon, inner, largest, norm, total
+from pdlops._arrays import (
+    Array,
+    epsilon,
+    how_many,
+    inner,
+    largest,
+    namespace,
+    norm,
+    quotient,
+    total,
+)
 from pdlops._arrays.real import per_entry
 from pdlops._input import checks
 from pdlops.functionals.base import Functional, indicator_value
@@ -49,7 +59,7 @@ class L2Ball(Ball):
     radius : float
         The bound :math:`\delta`.
     weights : float or array
-        One over the noise level of each sample. A zero ignores the sample, as ``valid=`` does.
+        One over the noise level of each sample. A zero or a mask ignores the sample.
 
     Examples
     --------
@@ -61,6 +71,8 @@ class L2Ball(Ball):
 
     def __init__(self, radius: float, *, weights: ArrayLike = 1.0) -> None:
         super().__init__(radius)
+        if np.ma.isMA(weights):
+            weights = np.ma.filled(weights, 0)
         self.weights = checks.numbers(weights, "weights", positive=np.ndim(weights) == 0)
 
     def misfit(self, r: Array) -> float:
@@ -72,7 +84,9 @@ class L2Ball(Ball):
 
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
         if not self.radius:
-            return v if isinstance(self.weights, float) else v * (self.weights > 0)
+            if isinstance(self.weights, float):
+                return v
+            return namespace(v).where(self.weights > 0, v, 0)
         if isinstance(self.weights, float) and isinstance(sigma, int | float):
             size, threshold = norm(v), sigma * self.radius / self.weights
             return v * (1 - threshold / size if size > threshold else 0.0)
@@ -101,10 +115,12 @@ class L2Ball(Ball):
     def conjugate(self, p: Array) -> float:
         if isinstance(self.weights, float):
             return self.radius * norm(p) / self.weights
-        ignored = self.weights == 0
-        if largest(abs(p) * ignored) > 0:
+        if how_many((self.weights == 0) & (p != 0)):
             return math.inf
-        return self.radius * norm(p / (self.weights + ignored))
+        return self.radius * norm(quotient(p, self.weights))
+
+    def _to_bind(self) -> tuple[float | Array]:
+        return (self.weights,)
 
     def _form(self) -> Ellipsoid:
         return Ellipsoid(self.radius, self.weights)
@@ -148,7 +164,7 @@ class L1Ball(Ball):
         sizes = abs(x)
         if total(sizes) <= self.radius:
             return x
-        return x * (project_simplex(sizes, None, self.radius) / (sizes + (sizes == 0)))
+        return x * quotient(project_simplex(sizes, None, self.radius), sizes)
 
     def conjugate(self, p: Array) -> float:
         return self.radius * largest(abs(p))

@@ -12,12 +12,16 @@ import numpy as np
 from pdlops._arrays import (
     Array,
     as_shape,
+    copied,
     epsilon,
+    flattened,
     inner,
     is_from,
     moved,
-    namespace,
+    new_zeros,
     norm,
+    reshaped,
+    size_of,
     to_host,
     whole_shape,
 )
@@ -25,7 +29,7 @@ from pdlops._arrays.boundary import is_ours, translate_methods
 from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
-from pdlops.functionals.arguments import explaining_extras, floating, taking_integers
+from pdlops.functionals.arguments import explaining_extras, floating, taking_any_array
 from pdlops.functionals.forms import Form
 from pdlops.functionals.pieces import NotConic, Piece
 from pdlops.operators.adapters import as_operator
@@ -60,8 +64,8 @@ class Term(NamedTuple):
         if self.center is None:
             return self
         center = self.center
-        if center.size != self.operator.shape[1]:
-            center = center + namespace(center).zeros(as_shape(self.operator.dims))
+        if size_of(center) != self.operator.shape[1]:
+            center = center + new_zeros(center, as_shape(self.operator.dims))
         return Term(Shifted(self.functional, _image(self.operator, center)), self.operator)
 
 
@@ -104,10 +108,10 @@ class Functional:
         super().__init_subclass__(**options)
         if is_ours(cls):
             for name in vars(cls).keys() & _ARRAY_METHODS:
-                setattr(cls, name, taking_integers(vars(cls)[name]))
+                setattr(cls, name, taking_any_array(vars(cls)[name]))
             if "__init__" in vars(cls):
                 cls.__init__ = explaining_extras(cls.__init__)  # type: ignore[method-assign]
-        translate_methods(cls, Functional, *_ARRAY_METHODS, "bind")
+        translate_methods(cls, *_ARRAY_METHODS, "bind")
 
     def __call__(self, x: Array) -> float:
         """Return :math:`f(x)`, which is infinite outside the domain."""
@@ -178,7 +182,7 @@ class Functional:
         """
         center = background
         if not is_from(background, "pylops_mpi"):
-            center = floating(checks.as_array(background, "The background")).copy()
+            center = copied(floating(checks.as_array(background, "The background")))
         terms = [
             Term(Shifted(term.functional, center), None)
             if term.operator is None
@@ -189,6 +193,10 @@ class Functional:
         return terms[0].functional if single else Combination(terms)
 
     # What follows is for pdlops' own functionals. Solvers ask through the module `interface`.
+
+    def _to_bind(self) -> tuple[Any, ...]:
+        """Return the numbers or arrays that `bind` brings to the device of the argument."""
+        return ()
 
     def _form(self) -> Form | None:
         """Return the form, if it has one. `form_of` asks, unless a subclass may have changed it."""
@@ -474,14 +482,14 @@ def fitted_center(center: Array, like: Array) -> Array:
     if not (is_from(center, "pylops_mpi") or hasattr(center, "across_ranks")):
         # Sizes that differ and do not broadcast are reported below.
         with suppress(ValueError):
-            if center.size != math.prod(shape):
+            if size_of(center) != math.prod(shape):
                 center = np.broadcast_to(to_host(center), shape)
     return checks.start(center, like, "The background", "the unknown")
 
 
 def _moved_by(x: Array, center: Array, factor: float | Array) -> Array:
     center = moved(center, x)
-    return x + factor * (center.reshape(x.shape) if center.size == x.size else center)
+    return x + factor * (reshaped(center, x.shape) if size_of(center) == size_of(x) else center)
 
 
 class Combination(Functional):
@@ -506,7 +514,7 @@ class Combination(Functional):
         for term in self._parts:
             slope = term.functional.grad(term.argument(x))
             if term.operator is not None:
-                slope = _adjoint_image(term.operator, slope).reshape(x.shape)
+                slope = reshaped(_adjoint_image(term.operator, slope), x.shape)
             result = result + slope
         return result
 
@@ -531,11 +539,12 @@ class Combination(Functional):
 
 
 def _image(operator: Any, x: Array) -> Array:
-    return products(operator, x, "The operator")[0](x.reshape(-1)).reshape(as_shape(operator.dimsd))
+    matvec, _ = products(operator, x, "The operator")
+    return reshaped(matvec(flattened(x)), as_shape(operator.dimsd))
 
 
 def _adjoint_image(operator: Any, v: Array) -> Array:
-    return products(operator, v, "The operator")[1](v.reshape(-1))
+    return products(operator, v, "The operator")[1](flattened(v))
 
 
 def relative(error: float, scale: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, as_shape, inner, is_complex, like
+from pdlops._arrays import Array, as_shape, inner, is_complex, like, reshaped
 from pdlops._input import checks
 from pdlops.functionals.base import Combination, Functional, Term, Wrapper, has_prox
 from pdlops.functionals.elementwise import Elementwise
@@ -57,28 +57,28 @@ class Stretched(_Derived):
         self.lipschitz = None if base.lipschitz is None else abs(factor) ** 2 * base.lipschitz
 
     def _inside(self, x: Array) -> Array:
-        return self.factor * x.reshape(self.shape)
+        return self.factor * reshaped(x, self.shape)
 
     def __call__(self, x: Array) -> float:
         return self.base(self._inside(x))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         inside = self.base.prox(self._inside(x), abs(self.factor) ** 2 * tau)
-        return inside.reshape(x.shape) / self.factor
+        return reshaped(inside, x.shape) / self.factor
 
     def grad(self, x: Array) -> Array:
-        return self.factor.conjugate() * self.base.grad(self._inside(x)).reshape(x.shape)
+        return self.factor.conjugate() * reshaped(self.base.grad(self._inside(x)), x.shape)
 
     def project(self, x: Array) -> Array:
         if not self._restricts():
             return x
-        return self.base.project(self._inside(x)).reshape(x.shape) / self.factor
+        return reshaped(self.base.project(self._inside(x)), x.shape) / self.factor
 
     def conjugate(self, p: Array) -> float:
-        return self.base.conjugate(p.reshape(self.shape) / self.factor.conjugate())
+        return self.base.conjugate(reshaped(p, self.shape) / self.factor.conjugate())
 
     def dual_norm(self, p: Array) -> float:
-        return self.base.dual_norm(p.reshape(self.shape) / self.factor.conjugate())
+        return self.base.dual_norm(reshaped(p, self.shape) / self.factor.conjugate())
 
     def bind(self, like: Array) -> Functional:
         like = checks.shaped(like, self.shape, "The argument", f"the space of {self!r}")
@@ -107,22 +107,25 @@ class Tilted(_Derived):
         self.lipschitz = None if base.lipschitz is None else base.lipschitz + curvature
 
     def __call__(self, x: Array) -> float:
-        own = inner(x, self.slope.reshape(x.shape) + self.curvature / 2 * x)
+        own = inner(x, reshaped(self.slope, x.shape) + self.curvature / 2 * x)
         # A solver asks only at points that it has projected, where rounding must not count.
         return own if self.base.indicator else own + self.base(x)
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         damping = 1 + tau * self.curvature
-        return self.base.prox((x - tau * self.slope.reshape(x.shape)) / damping, tau / damping)
+        return self.base.prox((x - tau * reshaped(self.slope, x.shape)) / damping, tau / damping)
 
     def grad(self, x: Array) -> Array:
-        return self.base.grad(x) + self.slope.reshape(x.shape) + self.curvature * x
+        return self.base.grad(x) + reshaped(self.slope, x.shape) + self.curvature * x
 
     def project(self, x: Array) -> Array:
         return self.base.project(x)
 
     def _defines(self, method: str) -> bool:
         return self._restricts() if method == "project" else super()._defines(method)
+
+    def _to_bind(self) -> tuple[Array]:
+        return (self.slope,)
 
     def bind(self, like: Array) -> Functional:
         bound = self._with_base(self.base.bind(like))

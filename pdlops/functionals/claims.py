@@ -12,7 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, epsilon, inner, like, moved, norm, random_like, total
+from pdlops._arrays import (
+    Array,
+    copied,
+    entries,
+    epsilon,
+    how_many,
+    inner,
+    like,
+    moved,
+    norm,
+    random_like,
+    real_part,
+    reshaped,
+)
 from pdlops._arrays.boundary import explained, is_ours
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.adapters import Guarded
@@ -106,20 +119,20 @@ class _Test:
 
     def call(self, method: str, x: Array, *step: Any) -> Any:
         """Call a method, and from now on guard the functional if it is careless with arrays."""
-        argument = x.copy()
+        argument = copied(x)
         remedy = "Check its sizes, and which arrays it takes."
         with explained(f"{self.name} {method}", x, remedy):
             result = getattr(self.f, method)(argument, *step)
-            careless = bool(total(argument != x))
+            careless = bool(how_many(argument != x))
             if method in ("__call__", "conjugate", "dual_norm"):
                 result = result if isinstance(result, bool | np.bool_) else float(result)
             else:
                 careless |= result.shape != x.shape or type(result) is not type(x)
-                kept = moved(result, x).reshape(x.shape).copy()
+                kept = copied(reshaped(moved(result, x), x.shape))
                 if method in ("prox", "grad") and not self.buffer_tried:
                     self.buffer_tried = True
                     getattr(self.f, method)(-2 * x, *step)
-                    careless |= norm(moved(result, x).reshape(x.shape) - kept) > 0
+                    careless |= norm(reshaped(moved(result, x), x.shape) - kept) > 0
                 result = kept
         if careless and not isinstance(self.f, Guarded):
             self.f = Guarded(self.f)
@@ -194,7 +207,7 @@ class _Test:
         if not all(math.isfinite(norm(pair.u)) for pair in pairs):
             return  # an overflow here need not happen in the run, which reports its own
         if self.f.separable:
-            steps = like(tau * (1 + 2.0 * (other.real > 0)), x, real=True)
+            steps = tau * (1 + 2 * like(real_part(other) > 0, x, real=True))
             pairs.append(self.pair(x, steps, tau))
         self.compare(pairs[:7], self.prox_fault(), norm(x))
         if self.f.separable and self.is_sound():

@@ -7,7 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdlops._arrays import Array, epsilon, inner, is_complex, largest, namespace, to_host, total
+from pdlops._arrays import (
+    Array,
+    clipped,
+    epsilon,
+    how_many,
+    inner,
+    is_complex,
+    largest,
+    namespace,
+    quotient,
+    total,
+)
 from pdlops._arrays.real import per_entry
 from pdlops._input import checks
 from pdlops.functionals.base import ROUNDING_UNITS, Functional, built_in_class, indicator_value
@@ -22,7 +33,7 @@ def soft_threshold(x: Array, threshold: float | Array) -> Array:
 
 def clip_magnitude(x: Array, bound: float | Array) -> Array:
     """Limit magnitudes to ``bound``, keeping signs and phases."""
-    return x * shrinkage(abs(x), bound) if is_complex(x) else x.clip(-bound, bound)
+    return x * shrinkage(abs(x), bound) if is_complex(x) else clipped(x, -bound, bound)
 
 
 def shrinkage(size: Array, bound: float | Array) -> Array:
@@ -70,7 +81,10 @@ class Elementwise(Functional):
         return (weight + form.curvature / 2 * size) * size
 
     def _unpinned(self, x: Array) -> Array:
-        return namespace(x).where(self._entries.weight == math.inf, 0, x)
+        weight = self._entries.weight
+        if isinstance(weight, float):
+            return namespace(x).zeros_like(x)
+        return namespace(x).where(weight == math.inf, 0, x)
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         form = self._entries
@@ -89,7 +103,7 @@ class Elementwise(Functional):
         if form.has_curvature:
             dual = dual + (v - dual) * (form.curvature / (form.curvature + sigma))
         if form.has_bounds:
-            dual = dual.clip(v - sigma * form.upper, v - sigma * form.lower)
+            dual = clipped(dual, v - sigma * form.upper, v - sigma * form.lower)
         return dual
 
     def grad(self, x: Array) -> Array:
@@ -98,7 +112,7 @@ class Elementwise(Functional):
     def project(self, x: Array) -> Array:
         form = self._entries
         x = self._unpinned(x) if form.has_pins else x
-        return x.clip(form.lower, form.upper) if form.has_bounds else x
+        return clipped(x, form.lower, form.upper) if form.has_bounds else x
 
     def conjugate(self, p: Array) -> float:
         form, xp = self._entries, namespace(p)
@@ -122,12 +136,13 @@ class Elementwise(Functional):
             return 0.0
         pull = abs(p)
         if form.has_bounds:
-            pull = pull * xp.where(p > 0, form.upper == math.inf, form.lower == -math.inf)
+            is_open = ((p > 0) & (form.upper == math.inf)) | ((p < 0) & (form.lower == -math.inf))
+            pull = xp.where(is_open | xp.isnan(p), pull, 0)
         if isinstance(form.weight, float) and form.has_weight:
             return largest(pull) / form.weight
-        if largest(pull * (form.weight == 0)) > 0:
+        if how_many((pull > 0) & (form.weight == 0)):
             return math.inf
-        return largest(pull / xp.where(form.weight == 0, 1, form.weight))
+        return largest(quotient(pull, form.weight))
 
     def bind(self, like: Array) -> Functional:
         named = zip(
@@ -138,6 +153,9 @@ class Elementwise(Functional):
             *(checks.parameter(value, like, f"The {name} of {self!r}") for name, value in named)
         )
         return bound
+
+    def _to_bind(self) -> tuple[float | Array, ...]:
+        return self._entries.parameters
 
     def _form(self) -> Separable:
         return self._entries
@@ -171,7 +189,7 @@ class Elementwise(Functional):
 
 def _weights(weights: ArrayLike) -> float | Array:
     """Return checked l1 weights, which may be infinite."""
-    given = to_host(weights)
+    given = checks.host_array(weights, "weights")
     if given.dtype.kind != "f" or not np.isposinf(given).any():
         return checks.numbers(weights, "weights")
     checks.numbers(np.where(np.isposinf(given), 0, given), "weights")
@@ -260,8 +278,8 @@ class Box(Elementwise):
     indicator = True
 
     def __init__(self, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> None:
-        lower = np.array(-math.inf if lo is None else to_host(lo), dtype=float)
-        upper = np.array(math.inf if hi is None else to_host(hi), dtype=float)
+        lower = np.array(-math.inf if lo is None else checks.host_array(lo, "lo"), dtype=float)
+        upper = np.array(math.inf if hi is None else checks.host_array(hi, "hi"), dtype=float)
         if not (np.all(lower <= upper) and lower.max() < math.inf and upper.min() > -math.inf):
             raise ValueError(f"Box({lower}, {upper}) is empty; pass lo <= hi, without NaN.")
         super().__init__(

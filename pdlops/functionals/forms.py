@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, largest, namespace
+from pdlops._arrays import Array, how_many, largest, namespace
 from pdlops.operators.linear_map import LinearMap
 
 
@@ -70,7 +70,7 @@ class Separable:
         if largest(lower - upper) > 0:
             raise ValueError("The boxes in the regularizer have no point in common; widen one.")
         weight = self.weight + other.weight
-        if largest((weight == math.inf) * 1.0 * ((lower > 0) | (upper < 0))) > 0:
+        if how_many((weight == math.inf) & ((lower > 0) | (upper < 0))):
             raise ValueError(
                 "An infinite weight pins an entry to zero, which the box excludes; widen the box."
             )

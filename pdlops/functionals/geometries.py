@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pdlops._arrays import Array, along, epsilon, inner, largest, namespace, total
+from pdlops._arrays import Array, along, epsilon, how_many, inner, largest, namespace, total
 from pdlops._arrays.boundary import is_ours, outward, translate_methods
 from pdlops._input import checks
 from pdlops.functionals.balls import L2Ball, LinfBall
@@ -52,7 +52,7 @@ class Geometry:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        translate_methods(cls, Geometry, "distance", "start")
+        translate_methods(cls, "distance", "start")
         if not is_ours(cls) and (own := vars(cls).get("mirror_step")):
 
             @wraps(own)
@@ -234,7 +234,7 @@ def _duality_map(x: Array, p: float) -> Array:
         return x
     sizes = abs(x) / peak
     length = total(sizes**p) ** (1 / p)
-    return x * ((sizes + (sizes == 0)) / length) ** (p - 2)
+    return x * (namespace(x).where(sizes == 0, 1, sizes) / length) ** (p - 2)
 
 
 def _depends_on_signs_only(functional: Functional) -> bool:
@@ -245,5 +245,5 @@ def _depends_on_signs_only(functional: Functional) -> bool:
     if not isinstance(form, Separable):
         return False
     bounds = (abs(form.lower), abs(form.upper))
-    finite_walls = sum(largest(1.0 * ((bound > 0) & (bound < math.inf))) for bound in bounds)
+    finite_walls = sum(how_many((bound > 0) & (bound < math.inf)) for bound in bounds)
     return not form.has_curvature and not finite_walls

@@ -10,7 +10,22 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike, NDArray
 
-from pdlops._arrays import Array, group_sums, inner, is_complex, largest, namespace, to_host, total
+from pdlops._arrays import (
+    Array,
+    along,
+    cast,
+    group_sums,
+    inner,
+    is_complex,
+    largest,
+    namespace,
+    real_part,
+    reshaped,
+    size_of,
+    taken,
+    total,
+    type_of,
+)
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional, indicator_value
@@ -68,19 +83,21 @@ class GroupL1(Functional):
         self.axis = axes[0] if len(axes) == 1 else axes
         self._labels = None
         if groups is not None:
-            self._labels = np.unique(to_host(groups), return_inverse=True)[1].ravel()
+            self._labels = np.unique(checks.host_array(groups, "groups"), return_inverse=True)[
+                1
+            ].ravel()
 
     def _sizes(self, x: Array) -> Array:
         if type(x) is np.ndarray and not is_complex(x) and self._labels is None and self.axis == 0:
             # The case of total variation, without a temporary the size of x.
             return np.sqrt(np.einsum("i...,i...", x, x))[None]
-        squares = x.real**2 + x.imag**2 if is_complex(x) else x * x
+        squares = real_part(x) ** 2 + namespace(x).imag(x) ** 2 if is_complex(x) else x * x
         if self._labels is None:
             # One axis at a time is several times quicker in NumPy than all at once.
             for axis in self._axes():
-                squares = squares.sum(axis=axis, keepdims=True)
+                squares = along(squares, axis, "sum")
             return namespace(x).sqrt(squares)
-        return namespace(x).sqrt(group_sums(self._labels, squares)).astype(squares.dtype)
+        return cast(namespace(x).sqrt(group_sums(self._labels, squares)), type_of(squares))
 
     def _axes(self) -> tuple[int, ...]:
         return self.axis if isinstance(self.axis, tuple) else (self.axis,)
@@ -102,7 +119,7 @@ class GroupL1(Functional):
 
     def _spread(self, values: Array, x: Array) -> Array:
         """Return a value for each group in a shape that multiplies x."""
-        return values if self._labels is None else values[self._labels].reshape(x.shape)
+        return values if self._labels is None else reshaped(taken(values, self._labels), x.shape)
 
     def _clipped(self, x: Array, bound: float | Array) -> Array:
         return x * self._spread(shrinkage(self._sizes(x), bound), x)
@@ -145,9 +162,9 @@ class GroupL1(Functional):
             check_axis(self, axis, like)
         if self._labels is None and len({a % like.ndim for a in self._axes()}) < len(self._axes()):
             raise ValueError(f"axis is {self.axis}, which names an axis twice.")
-        if self._labels is not None and self._labels.size != like.size:
+        if self._labels is not None and self._labels.size != size_of(like):
             raise ValueError(
-                f"groups has {self._labels.size} labels for {like.size} entries; pass one each."
+                f"groups has {self._labels.size} labels for {size_of(like)} entries; pass one each."
             )
         return self
 
@@ -174,6 +191,9 @@ class GroupHuber(GroupL1):
         super().__init__(axis=axis)
         self.epsilon, self.weights = epsilon, weights
         self.lipschitz = largest(weights) / epsilon if epsilon else None
+
+    def _to_bind(self) -> tuple[float | Array]:
+        return (self.weights,)
 
     def _widths(self, x: Array) -> float | Array:
         """Return epsilon / w for each entry: the curvature of the conjugate."""
@@ -220,10 +240,10 @@ class PointwiseHuber(GroupHuber):
         self.components, self.separable = components, components == 1
 
     def _sizes(self, x: Array) -> Array:
-        return abs(x) if self.separable else super()._sizes(x.reshape(self.components, -1))[0]
+        return abs(x) if self.separable else super()._sizes(reshaped(x, (self.components, -1)))[0]
 
     def _spread(self, values: Array, x: Array) -> Array:
-        return namespace(x).stack([values] * self.components).reshape(x.shape)
+        return reshaped(namespace(x).stack([values] * self.components), x.shape)
 
     def bind(self, like: Array) -> Functional:
         bound = copy.copy(self)
@@ -268,20 +288,20 @@ class Nuclear(Functional):
             raise ValueError(f"shape is {shape}; pass (rows, columns).")
 
     def _singular_values(self, x: Array) -> Array:
-        return namespace(x).linalg.svd(x.reshape(self.shape), compute_uv=False)
+        return namespace(x).linalg.svdvals(reshaped(x, self.shape))
 
     def __call__(self, x: Array) -> float:
         return total(self._singular_values(x))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         xp = namespace(x)
-        left, values, right = xp.linalg.svd(x.reshape(self.shape), full_matrices=False)
-        return ((left * xp.maximum(values - tau, 0)) @ right).reshape(x.shape)
+        left, values, right = xp.linalg.svd(reshaped(x, self.shape), full_matrices=False)
+        return reshaped((left * xp.maximum(values - tau, 0)) @ right, x.shape)
 
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
         xp = namespace(v)
-        left, values, right = xp.linalg.svd(v.reshape(self.shape), full_matrices=False)
-        return ((left * xp.minimum(values, 1)) @ right).reshape(v.shape)
+        left, values, right = xp.linalg.svd(reshaped(v, self.shape), full_matrices=False)
+        return reshaped((left * xp.minimum(values, 1)) @ right, v.shape)
 
     def dual_norm(self, p: Array) -> float:
         return largest(self._singular_values(p))
@@ -292,7 +312,7 @@ class Nuclear(Functional):
     def bind(self, like: Array) -> Functional:
         check_axis(self, None, like)
         # A cube may be unfolded into a matrix, but a matrix of another shape is a mistake.
-        if like.ndim == 2 or like.size != math.prod(self.shape):
+        if like.ndim == 2 or size_of(like) != math.prod(self.shape):
             checks.shaped(like, self.shape, "The unknown", "the matrix of Nuclear")
         return self
 

@@ -7,7 +7,18 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike, NDArray
 
-from pdlops._arrays import Array, epsilon, inner, is_split, largest, namespace, norm, to_host, total
+from pdlops._arrays import (
+    Array,
+    epsilon,
+    inner,
+    is_split,
+    largest,
+    namespace,
+    norm,
+    quotient,
+    to_host,
+    total,
+)
 from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops.functionals.balls import Ball
@@ -105,7 +116,7 @@ class KLBall(Ball):
 
         def falling(multiplier: float) -> tuple[float, float]:
             u, fall = nearest_mean(y, z, multiplier * steps)
-            return divergence(y, u), inner((u - y) / (u + (u == 0)), fall)
+            return divergence(y, u), inner(quotient(u - y, u), fall)
 
         # The start is the root for high and equal counts.
         level, distance = inner(y, y) / total(y), norm(z - y)

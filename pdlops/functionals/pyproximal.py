@@ -15,9 +15,21 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pdlops._arrays import Array, epsilon, is_complex, moved, namespace, to_host
+from pdlops._arrays import (
+    Array,
+    cast,
+    copied,
+    epsilon,
+    flattened,
+    is_complex,
+    is_on_host,
+    moved,
+    real_part,
+    reshaped,
+    to_host,
+    type_of,
+)
 from pdlops._arrays.boundary import explained
-from pdlops._arrays.device import unwrap
 from pdlops._input import checks
 from pdlops._runtime.extras import require
 from pdlops._runtime.warnings import warn
@@ -211,7 +223,7 @@ def _is_constraint(source: Any, x: Array) -> bool:
     if _names(source) & _CONSTRAINTS:
         return True
     try:
-        return isinstance(source(x.copy()), bool | np.bool_)
+        return isinstance(source(copied(x)), bool | np.bool_)
     except (
         NotImplementedError,
         ValueError,
@@ -223,8 +235,8 @@ def _is_constraint(source: Any, x: Array) -> bool:
 
 def _flat_copy(x: Array) -> Array:
     """PyProximal takes NumPy's and CuPy's arrays, and some of its methods write into them."""
-    flat = x.reshape(-1).copy()
-    return to_host(flat) if getattr(namespace(x), "on_host", False) else unwrap(flat)
+    flat = copied(flattened(x))
+    return to_host(flat) if is_on_host(x) else flat
 
 
 class Wrapped(Functional):
@@ -247,8 +259,8 @@ class Wrapped(Functional):
         # Some maps write into their argument, and those built on an FFT return complex values.
         with np.errstate(divide="ignore", invalid="ignore"):
             result = moved(method(_flat_copy(x), *step), x)
-        result = result if is_complex(x) else result.real
-        return result.astype(x.dtype).reshape(x.shape)
+        result = result if is_complex(x) else real_part(result)
+        return copied(reshaped(cast(result, type_of(x)), x.shape))
 
     def __call__(self, x: Array) -> float:
         if self.indicator:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pdlops._arrays import Array, largest
+from pdlops._arrays import Array, largest, type_of
 from pdlops._arrays.real import real_size
 from pdlops.functionals.base import Functional, indicator_value, pieces_of
 from pdlops.functionals.pieces import NotConic, Piece, places, selection
@@ -32,7 +32,7 @@ class SeparableSum(Functional):
         for part, f in self.terms:
             own = part.of(step) if getattr(step, "ndim", 0) else step
             results.append(getattr(f, method)(part.of(x), own if f.separable else largest(own)))
-        return joined(results, x.dtype)
+        return joined(results, type_of(x))
 
     def __call__(self, x: Array) -> float:
         return sum(
@@ -55,7 +55,7 @@ class SeparableSum(Functional):
     def project(self, x: Array) -> Array:
         if not self._restricts():
             return x
-        return joined([f.project(own) for f, own in self._each(x)], x.dtype)
+        return joined([f.project(own) for f, own in self._each(x)], type_of(x))
 
     def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
         for part, f in self.terms:

@@ -6,9 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
+from array_api_compat import device
 from scipy.special import wrightomega
 
-from pdlops._arrays import Array, along, is_split, largest, like, namespace, total
+from pdlops._arrays import (
+    Array,
+    along,
+    flattened,
+    is_split,
+    largest,
+    like,
+    namespace,
+    reshaped,
+    total,
+    type_of,
+)
 from pdlops.functionals.base import Functional, indicator_value
 from pdlops.functionals.pieces import Piece, every, lines, of_extras
 
@@ -18,13 +30,14 @@ def project_simplex(x: Array, axis: int | None, mass: float = 1.0) -> Array:
     if is_split(x, axis):
         return _project_unsorted(x, axis, mass)
     if axis is None:
-        return project_simplex(x.reshape(-1), 0, mass).reshape(x.shape)
+        return reshaped(project_simplex(flattened(x), 0, mass), x.shape)
     xp = namespace(x)
     # The shift changes nothing but keeps the mass from vanishing beside large entries.
-    lines = xp.moveaxis(x - x.max(axis=axis, keepdims=True), axis, -1)
+    lines = xp.moveaxis(x - along(x, axis, "max"), axis, -1)
     descending = -xp.sort(-lines, axis=-1)
-    ranks = xp.arange(1, lines.shape[-1] + 1, dtype=lines.dtype)
-    level = ((descending.cumsum(axis=-1) - mass) / ranks).max(axis=-1, keepdims=True)
+    ranks = xp.arange(1, lines.shape[-1] + 1, dtype=x.dtype, device=device(x))
+    sums = descending.cumsum(axis=-1) if xp is np else xp.cumulative_sum(descending, axis=-1)
+    level = xp.max((sums - mass) / ranks, axis=-1, keepdims=True)
     return xp.moveaxis(xp.maximum(lines - level, 0), -1, axis)
 
 
@@ -52,8 +65,8 @@ def check_axis(
     if is_split(template, axis) and not may_split:
         needs = "the whole array" if axis is None else f"whole lines along axis {axis}"
         raise ValueError(
-            f"{functional!r} needs {needs}, but axis {template.split_axis} is split over MPI "
-            "ranks. Work along another axis, or give every rank the whole unknown (MPIVStack)."
+            f"{functional!r} needs {needs}, but axis {template.layout.axis} is split over "
+            "MPI ranks. Work along another axis, or give every rank the whole unknown (MPIVStack)."
         )
 
 
@@ -169,7 +182,7 @@ class NegativeEntropy(Functional):
         return tau * like(_wright_omega(x / tau - 1 - log_tau), x * 1.0)
 
     def conjugate(self, p: Array) -> float:
-        overflows = largest(p) > math.log(namespace(p).finfo(p.dtype).max) / 2
+        overflows = largest(p) > math.log(np.finfo(type_of(p)).max) / 2
         return math.inf if overflows else total(namespace(p).exp(p - 1))
 
     def project(self, x: Array) -> Array:

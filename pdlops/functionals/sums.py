@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, total
+from pdlops._arrays import Array, how_many
 from pdlops.functionals.base import Functional, Scaled, built_in_class, form_of
 from pdlops.functionals.elementwise import Elementwise
 from pdlops.functionals.forms import Separable
@@ -58,4 +58,6 @@ def is_equal(a: Any, b: Any) -> bool:
         return True
     if not (hasattr(a, "dtype") or hasattr(b, "dtype")):
         return bool(a == b)
-    return a is not None and b is not None and np.shape(a) == np.shape(b) and not total(a != b)
+    if a is None or b is None or np.shape(a) != np.shape(b):
+        return False
+    return not how_many(a != b)

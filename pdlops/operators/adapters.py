@@ -11,15 +11,16 @@ import scipy.sparse
 
 from pdlops._arrays import (
     Array,
+    adopted,
     as_shape,
     cast,
     conjugated,
     declared_type,
+    is_foreign,
     is_from,
     is_half,
     type_of,
 )
-from pdlops._arrays.device import is_foreign, unwrap, wrap
 from pdlops._input import checks
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.sigpy import FromSigPy
@@ -128,16 +129,15 @@ def _device_matrix(source: Any, name: str) -> MatrixFree:
     elif "sparse" in str(getattr(source, "layout", "")):
         matrix = source.detach().to_sparse_coo().coalesce()
         matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
-        matrix = unwrap(wrap(matrix))
+        matrix = adopted(matrix)
         entries = matrix.values()
         with warnings.catch_warnings(action="ignore"):  # that the CSR layout is in beta
             matrix, transposed = matrix.to_sparse_csr(), matrix.t().conj().to_sparse_csr()
     else:
-        dense = wrap(source)
-        dense = dense if type_of(dense).kind in "fc" else cast(dense, float)
-        entries = matrix = unwrap(dense)
-        transposed = unwrap(conjugated(dense.T))
-    checks.finite(wrap(entries), name)
+        matrix = adopted(source)
+        entries = matrix = matrix if type_of(matrix).kind in "fc" else cast(matrix, float)
+        transposed = conjugated(matrix.T)
+    checks.finite(entries, name)
     forward, adjoint = partial(matmul, matrix), partial(matmul, transposed)
     return MatrixFree(forward, adjoint, source.shape[1], like=entries)
 

@@ -9,7 +9,6 @@ from array_api_compat import is_jax_array, is_torch_array
 
 from pdlops._arrays import Array, copied, epsilon, norm, random_like
 from pdlops._arrays.boundary import explained
-from pdlops._arrays.device import unwrap, wrap
 from pdlops.operators.linear_map import Product
 
 _NOT_DIFFERENTIABLE = "Keep every step of it inside the library, or pass the adjoint."
@@ -17,12 +16,12 @@ _NOT_DIFFERENTIABLE = "Keep every step of it inside the library, or pass the adj
 
 def untracked(x: Array) -> AbstractContextManager[Any]:
     """Return a context in which a model with trainable weights records no graph."""
-    return sys.modules["torch"].no_grad() if is_torch_array(unwrap(x)) else nullcontext()
+    return sys.modules["torch"].no_grad() if is_torch_array(x) else nullcontext()
 
 
 def check(forward: Product, zeros: Array) -> None:
     """Refuse a function whose adjoint cannot be derived: its derivative would pass for one."""
-    if not (is_torch_array(unwrap(zeros)) or is_jax_array(zeros)):
+    if not (is_torch_array(zeros) or is_jax_array(zeros)):
         raise TypeError(
             "adjoint is None, and can be derived only for PyTorch and JAX. Pass the adjoint, or "
             "as like= one tensor of the kind that forward takes."
@@ -49,7 +48,7 @@ def check(forward: Product, zeros: Array) -> None:
 
 def adjoint(forward: Product, zeros: Array) -> Product:
     """Return the adjoint of a linear function on arrays like ``zeros``, a tensor or a JAX array."""
-    with explained("Differentiating forward", wrap(zeros), _NOT_DIFFERENTIABLE):
+    with explained("Differentiating forward", zeros, _NOT_DIFFERENTIABLE):
         return (_by_torch if is_torch_array(zeros) else _by_jax)(forward, zeros)
 
 

@@ -8,6 +8,7 @@ import pylops
 
 from pdlops._arrays import (
     Array,
+    adopted,
     as_shape,
     cast,
     copied,
@@ -15,14 +16,15 @@ from pdlops._arrays import (
     epsilon,
     is_complex,
     is_distributed,
+    is_foreign,
     is_from,
+    is_on_host,
     moved,
     namespace,
     new_zeros,
     real_part,
     type_of,
 )
-from pdlops._arrays.device import DeviceArray, is_foreign, wrap
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, OperatorLike
 from pdlops.operators import gradient
@@ -39,8 +41,8 @@ def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> A
     That is y's own, except that a tensor on the CPU is read as a NumPy array unless an operator
     works on tensors.
     """
-    array = wrap(y)
-    if type(array) is DeviceArray and array.xp.on_host:
+    array = adopted(y)
+    if is_foreign(array) and is_on_host(array):
         sources = source.values() if isinstance(source, Mapping) else [source]
         if any(_works_on_tensors(as_operator(each)) for each in sources):
             return checks.finite(array, "y")
@@ -52,14 +54,14 @@ def _home(operator: pylops.LinearOperator) -> Array:
     for part in parts(operator):
         for name in ("_domain", "A", "diag", "h"):
             held = getattr(part, name, None)
-            held = wrap(getattr(held, "data", None) if is_from(held, "cupyx") else held)
+            held = adopted(getattr(held, "data", None) if is_from(held, "cupyx") else held)
             if namespace(held) is not np:
                 return held
     return np.zeros(0)
 
 
 def _works_on_tensors(operator: pylops.LinearOperator) -> bool:
-    if type(_home(operator)) is DeviceArray:
+    if is_foreign(_home(operator)):
         return True
     if all(is_stock(part) for part in parts(operator)) or is_from(operator, "pylops_mpi"):
         return False

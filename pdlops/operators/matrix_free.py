@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from pdlops._arrays import (
     Array,
+    adopted,
     cast,
     copied,
     flattened,
@@ -24,7 +25,6 @@ from pdlops._arrays import (
     type_of,
 )
 from pdlops._arrays.boundary import explained
-from pdlops._arrays.device import unwrap, wrap
 from pdlops._input import checks
 from pdlops.operators import autodiff
 from pdlops.operators.linear_map import Product, by_parts
@@ -80,10 +80,10 @@ class MatrixFree(pylops.LinearOperator):
             raise TypeError(f"like is a {type(like).__name__}; pass an array that forward takes.")
         if dims is None and like is None:
             raise TypeError("dims is missing; pass the shape of the unknown.")
-        dims = checks.sizes(wrap(like).shape if dims is None else dims, "dims")
+        dims = checks.sizes(adopted(like).shape if dims is None else dims, "dims")
         self._forward, self._backward = forward, adjoint
         remedy = WIDEN if is_half(like) else _DESCRIBE
-        candidates = _candidates(dims, dtype, wrap(like))
+        candidates = _candidates(dims, dtype, adopted(like))
         self._domain, self._range = _first_call(forward, candidates, remedy)
         self._converts = namespace(self._domain) is not np
         if adjoint is None:
@@ -92,16 +92,16 @@ class MatrixFree(pylops.LinearOperator):
         super().__init__(
             dtype=np.result_type(type_of(self._domain), type_of(self._range)),
             dims=dims,
-            dimsd=self._range.shape or (1,),
+            dimsd=tuple(self._range.shape) or (1,),
             name="F",
         )
 
     def _derived(self) -> Product:
-        return autodiff.adjoint(self._forward, unwrap(self._domain))
+        return autodiff.adjoint(self._forward, self._domain)
 
     def _apply(self, function: Product, argument: Array) -> Array:
         with autodiff.untracked(argument):
-            return wrap(function(unwrap(argument)))
+            return adopted(function(argument))
 
     def _product(self, function: Product, source: Array, x: Array) -> Array:
         """Apply one of the functions to x, as an array like ``source``, and return one like x."""
@@ -115,13 +115,13 @@ class MatrixFree(pylops.LinearOperator):
         return moved(self._apply(function, cast(argument, type_of(source))), x)
 
     def _matvec(self, x: Array) -> Array:
-        return moved(flattened(wrap(self._product(self._forward, self._domain, x))), x)
+        return moved(flattened(adopted(self._product(self._forward, self._domain, x))), x)
 
     def _rmatvec(self, y: Array) -> Array:
         return self._adjoint_with(self._backward or self._derived(), y)
 
     def _adjoint_with(self, function: Product, y: Array) -> Array:
-        result = wrap(self._product(function, self._range, y))
+        result = adopted(self._product(function, self._range, y))
         result = checks.shaped(result, self.dims, "The result of adjoint", "the unknown")
         return moved(flattened(result), y)
 
@@ -129,8 +129,8 @@ class MatrixFree(pylops.LinearOperator):
         """Return the products for one run, which differentiate ``forward`` only once."""
         checks.full_precision(self._domain)
         if self._backward is not None:
-            return self.matvec, self.rmatvec
-        return self.matvec, partial(self._adjoint_with, self._derived())
+            return self._matvec, self._rmatvec
+        return self._matvec, partial(self._adjoint_with, self._derived())
 
 
 def _candidates(dims: tuple[int, ...], dtype: DTypeLike | None, model: Array) -> list[Array]:
@@ -142,7 +142,7 @@ def _candidates(dims: tuple[int, ...], dtype: DTypeLike | None, model: Array) ->
     # Only a program that has imported PyTorch can have written a function for it.
     if torch := sys.modules.get("torch"):
         types = (np.float64, np.float32) if dtype is None else (dtype,)
-        zeros += [new_zeros(wrap(torch.zeros(0)), dims, each) for each in types]
+        zeros += [new_zeros(adopted(torch.zeros(0)), dims, each) for each in types]
     return zeros
 
 
@@ -151,7 +151,7 @@ def _first_call(forward: Product, candidates: list[Array], remedy: str) -> tuple
     domain, *others = candidates
     try:
         with explained("forward", domain, remedy), autodiff.untracked(domain):
-            image = forward(unwrap(copied(domain)))
+            image = forward(copied(domain))
     except (TypeError, ValueError) as error:
         if not others:
             raise
@@ -160,7 +160,7 @@ def _first_call(forward: Product, candidates: list[Array], remedy: str) -> tuple
         except (TypeError, ValueError):
             raise error from error.__cause__
     checks.full_precision(domain)
-    image = checks.finite(wrap(not_half(image, "forward")), "The result of forward")
+    image = checks.finite(adopted(not_half(image, "forward")), "The result of forward")
     if namespace(domain) is np and namespace(image) is not np:
         # It has put NumPy's zeros into its own library, perhaps in a lower precision.
         precision = np.finfo(np.result_type(type_of(image), np.float32)).dtype

@@ -1,6 +1,7 @@
 """An operator's products, made to take and return the arrays of one problem."""
 
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,21 +14,25 @@ from pdlops._arrays import (
     epsilon,
     flattened,
     is_complex,
+    is_foreign,
+    is_on_host,
     moved,
     namespace,
     new_zeros,
     norm,
+    place_of,
     random_like,
+    real_part,
+    to_host,
     type_of,
 )
 from pdlops._arrays.boundary import explained
-from pdlops._arrays.device import DeviceArray, is_foreign, to_host, unwrap
 from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import Product, by_parts
 from pdlops.operators.matrix_free import MatrixFree
-from pdlops.operators.relocation import relocated, takes_wrappers
+from pdlops.operators.relocation import Products, relocated
 from pdlops.operators.soundness import checked_product, not_half
-from pdlops.operators.structure import is_real_linear, parts
+from pdlops.operators.structure import is_real_linear
 
 
 def _as_it_is(product: Product, x: Array) -> Array:
@@ -35,8 +40,8 @@ def _as_it_is(product: Product, x: Array) -> Array:
     return result if type(result) is type(x) else copied(moved(not_half(result, "it"), x))
 
 
-def _unwrapped(product: Product, x: Array) -> Array:
-    result = product(unwrap(x))
+def _on_device(product: Product, x: Array) -> Array:
+    result = product(x)
     if not is_foreign(result):
         raise TypeError(f"it returns a {type(result).__name__}")
     return moved(not_half(result, "it"), x)
@@ -46,45 +51,45 @@ def _through_numpy(product: Product, x: Array) -> Array:
     return moved(not_half(product(to_host(x)), "it"), x)
 
 
-def _routed(product: Product, template: Array, name: str) -> Product:
-    """Find out in which form a product takes arrays like ``template``."""
-    *likely, last = (
-        (_through_numpy, _unwrapped)
-        if template.xp.on_host
-        else (_unwrapped, _as_it_is, _through_numpy)
-    )
-    for route in likely:
-        try:
-            route(product, copied(flattened(template)))
-        except Exception:  # there is no telling how foreign code refuses an array
-            continue
-        return partial(route, product)
-    if last is _through_numpy:
+def _routed(product: Product, zeros: Array, name: str) -> Product:
+    """Find out whether a product takes foreign arrays like ``zeros``, or NumPy's."""
+    likely, other = _on_device, _through_numpy
+    if is_on_host(zeros):
+        likely, other = other, likely
+    with suppress(Exception):  # there is no telling how foreign code refuses an array
+        likely(product, zeros)
+        return partial(likely, product)
+    if other is _through_numpy:
         warn(
-            f"{name} does not take arrays of {template.xp}, so each product copies them to the "
+            f"{name} does not take arrays of {place_of(zeros)}, so each product copies them to the "
             "host and back. Write it in that library, with pdlops.MatrixFree(..., like=y)."
         )
-    return partial(last, product)
+    return partial(other, product)
 
 
-def products(
-    operator: pylops.LinearOperator, template: Array, name: str
-) -> tuple[Product, Product]:
-    """Return matvec and rmatvec for flat arrays of the library and type of ``template``."""
-    dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
-    real = np.finfo(type_of(template)).dtype
-    x, v = new_zeros(template, dims, real), new_zeros(template, dimsd, real)
+def _opaque(operator: pylops.LinearOperator, template: Array, name: str) -> Products:
+    """Return the products of an operator that cannot be taken apart."""
     if type(operator) is MatrixFree and operator._converts:
         return operator._products()
-    if type(template) is DeviceArray:
-        operator = relocated(operator, template)
-    wrapped = all(map(takes_wrappers, parts(operator))) if type(x) is DeviceArray else True
-    matvec = partial(_as_it_is, operator.matvec) if wrapped else _routed(operator.matvec, x, name)
-    rmatvec = (
-        partial(_as_it_is, operator.rmatvec) if wrapped else _routed(operator.rmatvec, v, name)
-    )
+    if not is_foreign(template):
+        return partial(_as_it_is, operator.matvec), partial(_as_it_is, operator.rmatvec)
+    v, x = (new_zeros(real_part(template), int(size)) for size in operator.shape)
+    return _routed(operator.matvec, x, name), _routed(operator.rmatvec, v, name)
+
+
+def products(operator: pylops.LinearOperator, template: Array, name: str) -> Products:
+    """Return matvec and rmatvec for flat arrays of the library and type of ``template``."""
+    if type(operator) is MatrixFree and operator._converts:
+        return operator._products()
+    if is_foreign(template):
+        opaque = partial(_opaque, template=template, name=name)
+        matvec, rmatvec = relocated(operator, template, opaque)
+    else:
+        matvec, rmatvec = _opaque(operator, template, name)
     if not is_complex(template) or is_complex(operator) or is_real_linear(operator):
         return matvec, rmatvec
+    dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
+    x, v = new_zeros(real_part(template), dims), new_zeros(real_part(template), dimsd)
     if is_complex(probe(matvec, x, dimsd, name)) or is_complex(probe(rmatvec, v, dims, name)):
         return matvec, rmatvec
     # A real operator may silently drop imaginary parts, so it gets each part on its own.

@@ -1,6 +1,6 @@
-"""PyLops operators whose entries are known, rebuilt so that they work on a device."""
+"""The products of PyLops operators on a device, where PyLops itself may not work."""
 
-import copy
+from collections.abc import Callable
 from functools import partial
 from operator import mul
 
@@ -9,7 +9,6 @@ import pylops
 
 from pdlops._arrays import (
     Array,
-    as_shape,
     conjugated,
     flattened,
     is_complex,
@@ -19,92 +18,88 @@ from pdlops._arrays import (
     reshaped,
     type_of,
 )
-from pdlops._arrays.device import DeviceArray
 from pdlops.operators import gradient
-from pdlops.operators.endmember import Endmember
 from pdlops.operators.linear_map import Product
-from pdlops.operators.matrix_free import MatrixFree
+from pdlops.operators.structure import mixing_of, stencil_of
 from pdlops.operators.toeplitz import ToeplitzGaussian
 
-_COMBINED = {f"_{kind}LinearOperator" for kind in ("Adjoint", "Product", "Scaled", "Sum")}
+Products = tuple[Product, Product]
+"""matvec and rmatvec, on flat arrays."""
 
 
-class _Relocated(pylops.LinearOperator):
-    def __init__(self, original: pylops.LinearOperator, *products: Product) -> None:
-        self._forward, self._backward = products
-        super().__init__(
-            dtype=original.dtype, dims=as_shape(original.dims), dimsd=as_shape(original.dimsd)
-        )
+def relocated(
+    operator: pylops.LinearOperator,
+    template: Array,
+    opaque: Callable[[pylops.LinearOperator], Products],
+) -> Products:
+    """Return the products for arrays like ``template``, with known entries moved to its device.
 
-    def _matvec(self, x: Array) -> Array:
-        return flattened(self._forward(x))
+    Sums, products, multiples and adjoints are taken apart. ``opaque`` serves the other parts.
+    """
+    inside = partial(relocated, template=template, opaque=opaque)
+    match type(operator).__name__:
+        case "_AdjointLinearOperator":
+            forward, adjoint = inside(operator.args[0])
+            return adjoint, forward
+        case "_ScaledLinearOperator":
+            (forward, adjoint), c = inside(operator.args[0]), np.asarray(operator.args[1]).item()
+            return lambda x: c * forward(x), lambda v: c.conjugate() * adjoint(v)
+        case "_SumLinearOperator":
+            (A, At), (B, Bt) = map(inside, operator.args)
+            return lambda x: A(x) + B(x), lambda v: At(v) + Bt(v)
+        case "_ProductLinearOperator":
+            (A, At), (B, Bt) = map(inside, operator.args)
+            return lambda x: A(B(x)), lambda v: Bt(At(v))
+    return _from_entries(operator, template) or opaque(operator)
 
-    def _rmatvec(self, y: Array) -> Array:
-        return flattened(self._backward(y))
 
-
-def relocated(operator: pylops.LinearOperator, template: DeviceArray) -> pylops.LinearOperator:
-    """Return the operator, with the parts that can be moved to the device of ``template`` there."""
+def _from_entries(operator: pylops.LinearOperator, template: Array) -> Products | None:
     kind = type(operator)
 
     def sent(values: np.ndarray) -> Array:
         precision = np.finfo(type_of(template)).dtype
-        return moved(
-            values.astype(np.result_type(precision, 1j if is_complex(values) else 0)), template
-        )
+        dtype = np.result_type(precision, np.complex64) if is_complex(values) else precision
+        return moved(values.astype(dtype, copy=False), template)
 
-    if kind.__name__ in _COMBINED:
-        combined = copy.copy(operator)
-        combined.args = tuple(
-            relocated(each, template) if isinstance(each, pylops.LinearOperator) else each
-            for each in operator.args
+    if stencil_of(operator) is not None:
+        return (
+            lambda x: flattened(gradient.functional_forward(operator, x)),
+            lambda v: flattened(gradient.functional_adjoint(operator, v)),
         )
-        if kind.__name__ == "_AdjointLinearOperator":
-            (combined.A,) = combined.args
-        return combined
-    if kind is gradient.Gradient:
-        functions = gradient.functional_forward, gradient.functional_adjoint
-        return _Relocated(operator, *(partial(each, operator) for each in functions))
+    if kind is pylops.Identity and operator.shape[0] == operator.shape[1]:
+        return flattened, flattened
     if kind is pylops.Diagonal and type(operator.diag) is np.ndarray:
         diagonal = sent(np.broadcast_to(operator.diag, operator.dims).reshape(-1))
-        return _Relocated(operator, partial(mul, diagonal), partial(mul, conjugated(diagonal)))
+        return partial(mul, diagonal), partial(mul, conjugated(diagonal))
     if kind is pylops.Restriction and type(operator.iava) is np.ndarray:
-        return _restriction(operator, template)
-    holds_matrix = kind in (pylops.MatrixMult, ToeplitzGaussian)
-    entries = operator.E if kind is Endmember else getattr(operator, "A", None)
-    if (holds_matrix or kind is Endmember) and type(entries) is np.ndarray:
-        return _Relocated(operator, *matrix_products(sent(entries)))
-    return operator
+        size = operator.shape[1]
+        kept = np.arange(size).reshape(operator.dims).take(operator.iava, operator.axis).ravel()
+        return picking(kept, size, template) if np.unique(kept).size == kept.size else None
+    matrix = mixing_of(operator)
+    if kind in (pylops.MatrixMult, ToeplitzGaussian):
+        matrix = getattr(operator, "A", None)
+    return matrix_products(sent(matrix)) if type(matrix) is np.ndarray else None
 
 
-def takes_wrappers(part: pylops.LinearOperator) -> bool:
-    """Tell whether a part of an operator is known to multiply a `DeviceArray` where it lies."""
-    if type(part) is pylops.Identity:
-        return part.shape[0] == part.shape[1]
-    if type(part) is MatrixFree:
-        return part._converts
-    return type(part) is _Relocated or type(part).__name__ in _COMBINED
-
-
-def matrix_products(matrix: Array) -> tuple[Product, Product]:
-    """Return the products of a matrix and its adjoint with one or more columns, given flat."""
+def matrix_products(matrix: Array) -> Products:
+    """Return the products of a matrix and its adjoint with one or more columns."""
     return partial(_times, matrix), partial(_times, conjugated(matrix.T))
 
 
 def _times(matrix: Array, x: Array) -> Array:
     # PyTorch's own @ takes only arrays of one type.
-    return namespace(x).matmul(matrix, reshaped(x, (matrix.shape[1], -1)))
+    return flattened(namespace(x).matmul(matrix, reshaped(x, (matrix.shape[1], -1))))
 
 
-def _restriction(operator: pylops.Restriction, template: DeviceArray) -> pylops.LinearOperator:
-    """The adjoint gathers too, with a zero appended for the samples that are left out."""
-    xp, size = namespace(template), operator.shape[1]
-    kept = np.arange(size).reshape(operator.dims).take(operator.iava, operator.axis).reshape(-1)
-    if np.unique(kept).size < kept.size:
-        return operator
+def picking(kept: np.ndarray, size: int, template: Array) -> Products:
+    """Return the map that picks distinct entries of an array, and its adjoint.
+
+    The array API cannot scatter, so the adjoint gathers too, from its argument and one zero.
+    """
     places = np.full(size, kept.size)
     places[kept] = np.arange(kept.size)
-    chosen, spread = moved(kept, template), moved(places, template)
-    return _Relocated(
-        operator, lambda x: xp.take(x, chosen), lambda v: xp.take(padded(v, 0, 0, 1), spread)
+    xp, chosen, spread = namespace(template), moved(kept, template), moved(places, template)
+    return (
+        lambda x: xp.take(flattened(x), chosen),
+        lambda v: xp.take(padded(flattened(v), 0, 0, 1), spread),
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, is_from, largest, like, namespace
+from pdlops._arrays import Array, cast, is_from, largest, like, namespace, reshaped, type_of
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Functional, Separable
@@ -48,7 +48,7 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     if options.fidelity is not None:
         fidelity = ask.as_fidelity(options.fidelity, data)
     valid = valid_samples(y, data, fidelity, options.valid, *masks)
-    y = y.reshape(data.shape)
+    y = reshaped(y, data.shape)
     y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
     checks.squarable(largest(abs(y)), y, "y")
     terms = {
@@ -113,8 +113,8 @@ def _data_maps(operators: dict[Any, Any], y: Array, real: dict[Any, bool]) -> di
             raise
 
     maps = {key: tied(key, y) for key in operators}
-    if len({np.finfo(each.domain.dtype).bits for each in maps.values()}) > 1:
-        maps = {key: tied(key, y.astype(np.result_type(y.dtype, float))) for key in operators}
+    if len({np.finfo(type_of(each.domain)).bits for each in maps.values()}) > 1:
+        maps = {key: tied(key, cast(y, np.result_type(type_of(y), float))) for key in operators}
     return maps
 
 

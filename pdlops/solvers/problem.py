@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from pdlops._arrays import Array, entries, norm, total
+from pdlops._arrays import Array, entries, how_many, norm, type_of
 from pdlops._input import checks
 from pdlops.functionals.interface import Functional
 from pdlops.operators.gate import Gate
@@ -131,7 +131,7 @@ class Problem:
     @cached_property
     def samples(self) -> int:
         """The number of samples that count."""
-        return entries(self.y) if self.valid is None else round(total(1 * (self.valid > 0)))
+        return entries(self.y) if self.valid is None else how_many(self.valid > 0)
 
     @cached_property
     def data_norm(self) -> float:
@@ -212,7 +212,7 @@ class Problem:
                 ]
             )
         x, hidden = checks.start(given, self.shown(rest), name, "the unknown"), self.hidden(rest)
-        return x if hidden is None else joined([x, hidden], rest.dtype)
+        return x if hidden is None else joined([x, hidden], type_of(rest))
 
     def start(self, x0: Any, v0: Any) -> tuple[Array, list[Array]]:
         """Return copies of the starting points; ``v0`` may be an earlier result, for all duals."""

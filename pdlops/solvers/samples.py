@@ -6,6 +6,8 @@ import numpy as np
 
 from pdlops._arrays import (
     Array,
+    adopted,
+    how_many,
     is_distributed,
     is_from,
     largest,
@@ -14,10 +16,11 @@ from pdlops._arrays import (
     norm,
     odl_values,
     random_like,
+    reshaped,
     to_host,
     total,
+    type_of,
 )
-from pdlops._arrays.device import wrap
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional
@@ -29,10 +32,11 @@ def without_gaps(y: Any) -> tuple[Any, Array, Array]:
     Either mask is None if it would be true everywhere.
     """
     unmasked = ~np.ma.getmaskarray(y) if np.ma.isMA(y) and np.ma.is_masked(y) else None
-    values = odl_values(y) if is_from(y, "odl") else wrap(y)
+    values = odl_values(y) if is_from(y, "odl") else adopted(y)
     if namespace(values) is np and not is_distributed(values):
         values = np.asarray(values)
-    if values.dtype.kind not in "fc" or not total(~(finite := namespace(values).isfinite(values))):
+    finite = namespace(values).isfinite(values) if type_of(values).kind in "fc" else None
+    if finite is None or not how_many(~finite):
         return y if unmasked is None else values, unmasked, None
     return namespace(values).where(finite, values, 0), unmasked, finite
 
@@ -43,13 +47,13 @@ def valid_samples(
     """Return one where a sample counts and zero where not, like ``data``; None if all count."""
     masks = [_spread(mask, y, data) for mask in (valid, unmasked) if mask is not None]
     weights = _weights(fidelity)
-    if not isinstance(weights, float) and total(weights == 0):
+    if not isinstance(weights, float) and how_many(weights == 0):
         masks.append(checks.parameter(1.0 * (to_host(weights) > 0), data, "weights"))
     counted = None
     for mask in masks:
         counted = mask if counted is None else counted * mask
     if finite is not None:
-        gaps = like(~finite.reshape(data.shape), data, real=True)
+        gaps = like(~reshaped(finite, data.shape), data, real=True)
         if bad := round(total(gaps if counted is None else gaps * counted)):
             raise ValueError(
                 f"y holds {bad} NaN or infinite value(s) among the samples that count. Replace "
@@ -81,7 +85,7 @@ def _spread(mask: Any, y: Array, data: Array) -> Array:
         )
     shaped = y if y.ndim > data.ndim else data
     spread: Array = checks.parameter(values.real.astype(float), shaped, "valid")
-    return like(spread.reshape(data.shape), data, real=True)
+    return like(reshaped(spread, data.shape), data, real=True)
 
 
 def on_samples(fidelity: Functional, y: Array, valid: Array) -> Functional:
@@ -105,6 +109,10 @@ def filled(noise_std: Any, valid: Array) -> Any:
     if valid is None or noise_std is None or is_distributed(valid):
         return noise_std
     values, counted = to_host(noise_std), to_host(valid) > 0
+    if np.ma.is_masked(noise_std):
+        masked = checks.parameter(1.0 * np.ma.getmaskarray(noise_std), 1.0 * counted, "noise_std")
+        if np.any(masked * counted):
+            return noise_std  # and is refused
     if values.dtype.kind not in "fiu" or not values.ndim:
         return noise_std
     spread: Array = checks.parameter(values.astype(float), 1.0 * counted, "noise_std")

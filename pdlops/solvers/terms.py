@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pdlops._arrays import Array, is_distributed
+from pdlops._arrays import Array, is_distributed, type_of
 from pdlops._arrays.boundary import is_ours
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
@@ -109,7 +109,7 @@ def bound(functional: Functional, like: Array, role: str) -> Functional:
             f"{role} holds {functional!r}, which has no prox(x, tau). Add one, or pass a "
             "differentiable term as smooth=."
         )
-    if functional.real_only and like.dtype.kind == "c":
+    if functional.real_only and type_of(like).kind == "c":
         raise TypeError(
             f"{role} applies {functional!r} to complex values, but it takes real ones only. "
             "Use an operator and data of a real type there."

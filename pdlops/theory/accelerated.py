@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import wrightomega
 
-from pdlops._arrays import norm
+from pdlops._arrays import largest, norm
 from pdlops._input import checks
 from pdlops.solvers.accelerated import AcceleratedPDHG
 from pdlops.solvers.iterations.condat_vu import EUCLIDEAN
@@ -68,7 +68,7 @@ class AcceleratedBounds:
         return cls(
             distance=norm(dv / sigma**0.5) ** 2 + norm(dx) ** 2 / tau,
             tau=tau,
-            beta=tau * float(np.max(sigma)) / slack,
+            beta=tau * largest(sigma) / slack,
             gamma=problem.primal.strong_convexity,
             delta=delta,
             C=C,

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
-from pdlops._arrays import Array, inner, norm, random_like
+from pdlops._arrays import Array, flattened, inner, norm, random_like, size_of
 from pdlops._input import checks
 from pdlops.functionals.geometries import DiagonalMetric, Geometry
 from pdlops.solvers.convergence import duality
@@ -194,17 +194,17 @@ def _check_same(source: Source, problem: Problem) -> None:
     """Compare the two problems at a random point near the solution."""
     own = source._problem
     remedy = "Call source_element with the solver's Op, reg and smooth."
-    shapes = [(each.domain.size, each.y.size) for each in (own, problem)]
+    shapes = [(size_of(each.domain), size_of(each.y)) for each in (own, problem)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"The source has (unknowns, data) = {shapes[0]}, but the solver {shapes[1]}. {remedy}"
         )
     noise = random_like(source.x, seed=1)
     x = source.x + noise * ((norm(source.x) or 1.0) / norm(noise))
-    twin = checks.start(x.reshape(-1), problem.domain, "The source's x", "the unknown")
+    twin = checks.start(flattened(x), problem.domain, "The source's x", "the unknown")
     slack = 1e3 * max(own.rounding, problem.rounding)
-    data = own.data.map.forward(x).reshape(-1)
-    if norm(problem.data.map.forward(twin).reshape(-1) - data) > slack * norm(data):
+    data = flattened(own.data.map.forward(x))
+    if norm(flattened(problem.data.map.forward(twin)) - data) > slack * norm(data):
         raise ValueError(f"The source belongs to another operator. {remedy}")
     unconstrained = problem.with_fidelity(own.data.functional)
     first = duality.objective(own, x, own.forward(x))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, inner, namespace, norm
+from pdlops._arrays import Array, inner, new_zeros, norm, type_of
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import relative
@@ -98,8 +98,8 @@ def source_element(
     (True, array([0.5, 1. ]))
     """
     x, niter = checks.as_array(x, "x"), checks.count(niter, "niter")
-    dtype = np.result_type(x.dtype, np.float32) if x.dtype.kind in "fc" else np.float64
-    blank = namespace(x).zeros(as_operator(Op).shape[0], dtype)
+    dtype = np.result_type(type_of(x), np.float32) if type_of(x).kind in "fc" else np.float64
+    blank = new_zeros(x, int(as_operator(Op).shape[0]), dtype)
     problem = build_problem(Op, blank, reg, Options(smooth=smooth))
     require_values(problem)
     x = checks.start(x, problem.domain, "x", "the unknown")

@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import pdlops
 from pdlops._arrays import device as _device
-from pdlops._arrays import group_sums, to_host
+from pdlops._arrays import group_sums, median, to_host
 from pdlops._arrays.transforms import transformed
 
 strict = import_extra("array_api_strict")
@@ -94,7 +94,7 @@ def on_device(values):
 @pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
 @pytest.mark.parametrize("name", cases(np.asarray))
 def test_solve_runs_as_on_tensors(name):
-    """NumPy has shortcuts of its own, so the two wrapped libraries are compared."""
+    """NumPy has shortcuts of its own, so the two other libraries are compared."""
     r, expected = (
         pdlops.solve(f(A), f(Y), **cases(f)[name], niter=10)
         for f in (on_device, import_extra("torch").tensor)
@@ -256,7 +256,7 @@ def test_several_unknowns_and_several_columns(put):
 def test_the_transforms_are_scipys(kind, inverse, put):
     for is_complex in (False, True):
         x = oracle.gaussian(np.random.default_rng(0), (5, 3, 1, 4), is_complex)
-        found = transformed(_device.wrap(put(x)), kind, (0, 2, 3), inverse=inverse)
+        found = transformed(put(x), kind, (0, 2, 3), inverse=inverse)
         np.testing.assert_allclose(to_host(found), transformed(x, kind, (0, 2, 3), inverse=inverse))
 
 
@@ -311,23 +311,7 @@ def test_an_operator_for_the_host_says_what_it_costs():
     assert_on_device(r, y)
 
 
-@pytest.mark.parametrize(
-    "expression",
-    [
-        "x[::-1]", "x[1, ::-2]", "x[..., None, -2:0:-1]", "x[:, 9:]", "x[:99, [2, 0]]", "x[-1]",
-        "2 * (x > 0)", "(x > 0) * x", "(x > 0) & (x < 1)", "1j * x + np.ones(4)", "(x > 0).sum(0)",
-        "np.float64(2) ** x", "np.ones((2, 3)) @ x", "x.T.reshape(2, -1).cumsum(axis=1)",
-        "x.clip(0, None)", "xp.where(x > 0, 1, x)", "xp.where(x > 0, x == 1, True)",
-        "xp.copysign(np.inf, x)", "xp.median(x)", "xp.pad(x, [(0, 1), (2, 0)])", "xp.flip(x, 0)",
-        "xp.diff(x, 2, axis=1)", "xp.fft.ifft(xp.fft.fft(x, 6, 1), axis=0)", "xp.vdot(1j * x, x)",
-        "xp.fft.irfftn(xp.fft.rfftn(x), (3, 4), (0, 1))", "xp.concatenate([x, 1j * x], 1)",
-        "xp.linalg.norm(x, axis=0)", "group_sums(np.array([2, 0, 1, 2] * 2 + [3, 2, 2, 1]), x)",
-    ],
-)  # fmt: skip
-def test_the_wrapper_computes_what_numpy_does(expression, put):
-    x = np.random.default_rng(0).standard_normal((3, 4))
-    wrapped, names = _device.wrap(put(x)), {"np": np, "group_sums": group_sums}
-    found = eval(expression, {**names, "x": wrapped, "xp": wrapped.xp})
-    expected = eval(expression, {**names, "x": x, "xp": np})
-    assert (found.shape, found.dtype.kind) == (expected.shape, expected.dtype.kind)
-    np.testing.assert_allclose(to_host(found), expected, atol=1e-13)
+def test_sums_over_groups_and_the_median_are_numpys(put):
+    x, labels = np.random.default_rng(0).random(12), np.array([2, 0, 1, 2] * 2 + [3, 2, 2, 1])
+    np.testing.assert_allclose(to_host(group_sums(labels, put(x))), np.bincount(labels, x))
+    assert [median(put(x[:n])) for n in (11, 12)] == [np.median(x[:n]) for n in (11, 12)]

@@ -23,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import namespace, to_host
+from pdlops._arrays import Array, moved, size_of, to_host, type_of
 from pdlops._input import checks
 from pdlops._runtime.atomic import atomic_path
 from pdlops.functionals import interface as ask
@@ -117,19 +117,22 @@ class Checkpoint:
         if header["problem"].get("step size or geometry") == ["regularizers"]:
             header["problem"]["step size or geometry"] = ["auto"]  # version 2 named the model
         self._check_identity(header, arrays, iteration.problem, waived | excused)
-        xp = namespace(iteration.x)
+        template = iteration.x
         try:
             if migrates and isinstance(iteration, CertifiedIteration):
                 state = header["state"][0]["object"]
                 iteration.adopt(
-                    *(_decode(state[key], None, arrays, xp) for key in ("x", "duals", "residuals"))
+                    *(
+                        _decode(state[key], None, arrays, template)
+                        for key in ("x", "duals", "residuals")
+                    )
                 )
                 return iteration
             if not iteration.knows(header["method"]):
                 raise KeyError(header["method"])
             iteration = iteration.resumed_as(header["method"])
             for stored, target in zip(header["state"], (iteration, watcher), strict=True):
-                _fill(stored, target, arrays, xp)
+                _fill(stored, target, arrays, template)
             if waived and iteration.problem.valid is not None:
                 iteration.move_to(iteration.x)
         except (KeyError, TypeError, AttributeError) as error:
@@ -171,7 +174,7 @@ class Checkpoint:
             return
         start = f"np.load({str(self.path)!r})[{header['state'][0]['object']['x']['array']!r}]"
         if problem.hidden(problem.domain) is not None:
-            start += f"[:{problem.shown(problem.domain).size}]"
+            start += f"[:{size_of(problem.shown(problem.domain))}]"
         raise self._foreign(
             f"its data differs. Rounding may be the cause: a file of version {header['version']} "
             "holds only a hash of y, which changes with the last digit, as when y is computed "
@@ -190,9 +193,9 @@ def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> se
     """
     problem, stored = iteration.problem, header["problem"]
     fidelity, radius = problem.data.functional, (stored.get("delta or fidelity") or [None])[0]
-    if ask.chose_radius(fidelity) and radius == problem.y.size / 2:
+    if ask.chose_radius(fidelity) and radius == size_of(problem.y) / 2:
         return {"delta or fidelity"}
-    same_layout = stored.get("data", [])[:2] == [problem.y.dtype.name, list(problem.y.shape)]
+    same_layout = stored.get("data", [])[:2] == [type_of(problem.y).name, list(problem.y.shape)]
     if problem.valid is None or not same_layout or radius != ask.radius_of(fidelity):
         return set()
     return set(stored) - {"solver", "stopping rule"}
@@ -243,30 +246,32 @@ def _encode(value: Any, found: dict[int, tuple[str, Any]]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     name, _ = found.setdefault(id(value), (f"array{len(found)}", value))
-    layout = [np.dtype(value.dtype).str, list(value.shape)]
+    layout = [type_of(value).str, list(value.shape)]
     return {"array": name, "layout": layout, "host": isinstance(value, np.ndarray)}
 
 
-def _decode(stored: Any, current: Any, arrays: dict[str, Any], xp: Any) -> Any:
+def _decode(stored: Any, current: Any, arrays: dict[str, Any], template: Array) -> Any:
     """Return the stored value. An object is a filled copy of ``current``, which holds more."""
     if isinstance(stored, list):
         slots = current if isinstance(current, list) and len(current) == len(stored) else None
-        items = [_decode(item, slots and slots[i], arrays, xp) for i, item in enumerate(stored)]
+        items = [
+            _decode(item, slots and slots[i], arrays, template) for i, item in enumerate(stored)
+        ]
         return type(current)(*items) if hasattr(current, "_fields") else items
     if not isinstance(stored, dict):
         return stored
     if "object" in stored:
-        return _fill(stored, copy.copy(current), arrays, xp)
+        return _fill(stored, copy.copy(current), arrays, template)
     array = arrays[stored["array"]]
     if [array.dtype.str, list(array.shape)] != stored["layout"]:
         raise TypeError(f"{stored['array']} has the wrong type or shape")
-    return array if stored.get("host") else xp.asarray(array)
+    return array if stored.get("host") else moved(array, template)
 
 
-def _fill(stored: Any, target: Any, arrays: dict[str, Any], xp: Any) -> Any:
+def _fill(stored: Any, target: Any, arrays: dict[str, Any], template: Array) -> Any:
     for key, name in target.saved.items():
         value, current = stored["object"][key], getattr(target, name)
         if current is None and isinstance(value, dict) and "object" in value:
             current = target.blank(key)
-        setattr(target, name, _decode(value, current, arrays, xp))
+        setattr(target, name, _decode(value, current, arrays, template))
     return target

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, inner, norm, random_like, total
+from pdlops._arrays import Array, namespace, norm, random_like, real_part, size_of, total, type_of
 from pdlops.functionals.interface import Functional, radius_of
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.problem import Block, Problem
@@ -48,7 +48,7 @@ def identify(iteration: Iteration, stop: Any) -> dict[str, list[Any]]:
 
     return {
         "solver": [iteration.name],
-        "data": [np.dtype(problem.y.dtype).name, list(problem.y.shape)],
+        "data": [type_of(problem.y).name, list(problem.y.shape)],
         "operator": [list(problem.domain.shape), *_sketch(image)],
         "delta or fidelity": [
             radius_of(problem.data.functional),
@@ -63,13 +63,13 @@ def identify(iteration: Iteration, stop: Any) -> dict[str, list[Any]]:
 
 def _sketch(x: Array) -> list[float]:
     """Return the norm, and two numbers of its size that depend on the direction and sign."""
-    size, mask = norm(x), random_like(x, seed=7).real > 0
-    return [size, inner(x, x * mask) ** 0.5, size + total(x.real * mask) / x.size**0.5 / 2]
+    size, half = norm(x), namespace(x).where(real_part(random_like(x, seed=7)) > 0, x, 0)
+    return [size, norm(half), size + total(real_part(half)) / size_of(x) ** 0.5 / 2]
 
 
 def _behaviour(functional: Functional, x: Array) -> list[float]:
     """Sketch the prox at a short and a long step, and at a point far outside any constraint."""
-    scale = norm(x) / x.size**0.5 or 1.0
+    scale = norm(x) / size_of(x) ** 0.5 or 1.0
     cases = ((x, 1e-2 * scale), (x, 1.0), (1e4 * x, 1e3 * scale))
     numbers: list[float] = []
     for point, step in cases:
@@ -90,7 +90,7 @@ class Rounding:
     @classmethod
     def of(cls, problem: Problem, y: NDArray) -> "Rounding":
         unit = max(problem.rounding, _SINGLE) if _was_single(y) else problem.rounding
-        return cls(unit, max(problem.domain.size, y.size))
+        return cls(unit, max(size_of(problem.domain), y.size))
 
     def differing_samples(self, y: NDArray, stored: NDArray) -> NDArray:
         """Return the flat indices of the samples that differ by more than rounding.

@@ -10,8 +10,18 @@ from typing import Any, ClassVar, TypeAlias
 
 from pylops.optimization.basesolver import Solver
 
-from pdlops._arrays import Array, declared_type, is_from, public, total, whole_shape
-from pdlops._arrays.device import wrap
+from pdlops._arrays import (
+    Array,
+    declared_type,
+    flattened,
+    how_many,
+    is_from,
+    public,
+    reshaped,
+    size_of,
+    type_of,
+    whole_shape,
+)
 from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
@@ -148,7 +158,7 @@ class PrimalDualSolver(Solver):
         self._ending = self._verdict()
         self._mid_step = self._timed_out = False
         self._setup_seconds = self._clock.elapsed
-        self.y = public(problem.y.reshape(-1), problem.y)
+        self.y = public(flattened(problem.y), problem.y)
         self.callbacks, self.ncp = fitted(self.callbacks, problem.y)
         columns = math.prod(whole_shape(problem.shown(problem.domain)))
         sizes = f"{problem.samples} data, {columns} unknowns, up to {self.niter} steps"
@@ -184,12 +194,12 @@ class PrimalDualSolver(Solver):
     @property
     def v(self) -> Array:
         """A copy of the fidelity's dual iterate, flat."""
-        return public(self._iteration.v.reshape(-1) + 0, self._iteration.problem.y)
+        return public(flattened(self._iteration.v) + 0, self._iteration.problem.y)
 
     def _hand_out(self) -> Array:
         # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
         problem = self._iteration.problem
-        self._handed_out = public(problem.shown(self._iteration.x).reshape(-1) + 0, problem.domain)
+        self._handed_out = public(flattened(problem.shown(self._iteration.x)) + 0, problem.domain)
         return self._handed_out
 
     def _take_back(self, x: Array) -> None:
@@ -197,7 +207,7 @@ class PrimalDualSolver(Solver):
             raise RuntimeError("The solver has no problem yet; call setup(y, reg, ...) first.")
         iteration, problem = self._iteration, self._iteration.problem
         ours = self._ranks is ALONE and x is self._handed_out
-        if not (ours and _same(wrap(x), problem.shown(iteration.x))):
+        if not (ours and _same(x, problem.shown(iteration.x))):
             x = problem.unknown(x, "x", iteration.x)
             if not _same(x, iteration.x):
                 iteration.move_to(x)
@@ -375,8 +385,9 @@ class PrimalDualSolver(Solver):
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """Estimate the memory of the solver's own arrays, in "B", "KB", "MB" or "GB"."""
         if hasattr(self, "_iteration"):
-            rows = sum(dual.size for dual in self._iteration.duals)
-            columns, itemsize = self._iteration.x.size, self._iteration.problem.y.dtype.itemsize
+            rows = sum(map(size_of, self._iteration.duals))
+            columns = size_of(self._iteration.x)
+            itemsize = type_of(self._iteration.problem.y).itemsize
         else:
             several = not hasattr(self.Op, "shape") and isinstance(self.Op, Mapping)
             operators = list(self.Op.values()) if several else [self.Op]
@@ -393,7 +404,7 @@ wrap_methods(PrimalDualSolver)
 
 
 def _same(x: Array, other: Array) -> bool:
-    return not total(x.reshape(other.shape) != other)
+    return not how_many(reshaped(x, other.shape) != other)
 
 
 def solve_with(

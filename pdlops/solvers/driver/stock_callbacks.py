@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from pylops.optimization.callback import MetricsCallback
 
-from pdlops._arrays import Array, is_distributed, namespace, norm, to_host
-from pdlops._arrays.device import DeviceArray, wrap
+from pdlops._arrays import Array, adopted, is_distributed, is_foreign, namespace, norm, to_host
 
 
 class _Module:
@@ -33,9 +32,9 @@ def fitted(callbacks: Sequence[Any] | None, y: Array) -> tuple[Sequence[Any] | N
                 "callback that uses (x - truth).norm() on every rank."
             )
         return callbacks, _Module(xp, lambda array: np.asarray(array.norm()).item())
-    if type(y) is not DeviceArray:
+    if not is_foreign(y):
         return callbacks, xp
-    ncp = _Module(xp.library, lambda array: norm(wrap(array)))
+    ncp = _Module(xp, lambda array: norm(adopted(array)))
     return callbacks and [_on_host(each) for each in callbacks], ncp
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdlops._arrays import is_split, random_like, to_host, total
+from pdlops._arrays import how_many, is_split, random_like, to_host
 from pdlops.functionals import interface as ask
 from pdlops.solvers.problem import Problem
 
@@ -16,10 +16,10 @@ def unreachable_count(problem: Problem) -> str:
     if stuck is None:
         return ""
     for seed in (14, 15):
-        if not total(stuck):
+        if not how_many(stuck):
             return ""
         stuck = stuck & (problem.data.map.forward(random_like(problem.domain, seed)) == 0)
-    if not (number := round(total(stuck))):
+    if not (number := how_many(stuck)):
         return ""
     where = f"{number} sample(s) of y hold counts"
     if not is_split(y):

@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from pdlops._arrays import Array, entries, like, total
+from pdlops._arrays import Array, entries, generator, like, size_of, total
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.problem import Problem
@@ -13,8 +11,8 @@ from pdlops.solvers.problem import Problem
 def fold_masks(problem: Problem, fraction: float, folds: int, seed: int) -> list[Array]:
     """Return disjoint masks, each one on about ``fraction`` of the measurements and else zero."""
     y = problem.y
-    rng = np.random.default_rng([seed, getattr(y, "rank", 0)])
-    position = (rng.permutation(y.size).reshape(y.shape) + 0.5) / y.size
+    rng = generator(y, seed)
+    position = (rng.permutation(size_of(y)).reshape(y.shape) + 0.5) / size_of(y)
     masks = [like(position // fraction == fold, y, real=True) for fold in range(folds)]
     if min(total(mask) for mask in masks) < 1:
         raise ValueError(

@@ -137,7 +137,7 @@ class Tally:
         samples = None
         if self._kept is not None:
             # The solution lends its shape to a stack of none.
-            samples = stack_of([problem.shown(x), *self._kept[:count]], problem.domain)[1:]
+            samples = stack_of([problem.shown(x), *self._kept[:count]], problem.domain)[1:, ...]
         return Spread(
             x=result.x,
             std=public(problem.shown(std), problem.domain),
