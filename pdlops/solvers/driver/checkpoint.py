@@ -121,6 +121,8 @@ class Checkpoint:
         try:
             if migrates and isinstance(iteration, CertifiedIteration):
                 state = header["state"][0]["object"]
+                if iteration.knows(header["method"]):
+                    iteration = iteration.resumed_as(header["method"])
                 iteration.adopt(
                     *(
                         _decode(state[key], None, arrays, template)

@@ -5,6 +5,7 @@ from pdlops.solvers.iterations.golub_kahan import GolubKahan
 from pdlops.solvers.iterations.interior_point import InteriorPoint
 from pdlops.solvers.iterations.l1_active_set import ActiveSet
 from pdlops.solvers.iterations.l1_shrinkage import Shrinkage
+from pdlops.solvers.iterations.modelled import ModelIteration
 from pdlops.solvers.iterations.restarted_pdhg import ExactRestarted, RestartedIteration
 from pdlops.solvers.problem import Problem
 
@@ -12,6 +13,7 @@ METHODS: tuple[type[CertifiedIteration], ...] = (
     ActiveSet,
     Shrinkage,
     GolubKahan,
+    ModelIteration,
     RestartedIteration,
     InteriorPoint,
     ExactRestarted,

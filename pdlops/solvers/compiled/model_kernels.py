@@ -1,0 +1,203 @@
+"""The loops of the model solver; `model/sweeps.py` and `model/splittings.py` give their meaning.
+
+The taps of a stencil come as tuples, whose length is part of their type, so the compiler unrolls
+them and vectorises the loop around them. Indices are unsigned, which spares the test for negative
+ones. Constants take the arrays' type, or they would turn single precision into double.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+from numpy.typing import NDArray
+
+from pdlops._runtime.jit import kernel
+
+# Entries that a half step takes at a time: enough to hide the start of a loop, and few enough for
+# all the half steps in flight to stay in the cache.
+CHUNK = 1024
+
+# Without numba's reference counts, which would cost more than a short loop. A sum must show a NaN,
+# by which a run finds out that it has failed. What Python never calls compiles sooner unwrapped.
+_FAST = {"contract", "reassoc", "arcp", "nsz"}
+_sum = kernel(fastmath=_FAST, _nrt=False, no_cfunc_wrapper=True)
+_loop = kernel(fastmath=_FAST | {"nnan"}, _nrt=False, no_cfunc_wrapper=True)
+_part = kernel(
+    fastmath=_FAST | {"nnan"}, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True
+)
+
+
+def _at(values: Any, index: Any) -> Any:
+    """Return an entry of an array, or the number that stands for all of its entries."""
+    return values[index] if isinstance(values, np.ndarray) else values
+
+
+@overload(_at)
+def _compiled_at(values, index):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    # Without annotations, since numba compares its signature with the lambdas'.
+    if isinstance(values, types.Array):
+        return lambda values, index: values[index]
+    return lambda values, index: values
+
+
+@_part
+def _tapped(total: Any, source: NDArray, places: Any, weights: Any, index: Any) -> Any:
+    for tap in range(len(places)):
+        total += weights[tap] * source[places[tap] + index]
+    return total
+
+
+@_part
+def _least(own: Any, j: Any, stiffness: Any, pull: Any) -> Any:
+    """Return the x that minimizes the separable term plus stiffness x^2 / 2 - pull x."""
+    weight, curvature, kink, lower, upper = own
+    pull += _at(curvature, j) * _at(kink, j)
+    stiffness += _at(curvature, j)
+    x = max(_at(kink, j), (pull - _at(weight, j)) / stiffness)
+    x = min(x, (pull + _at(weight, j)) / stiffness)
+    return min(max(x, _at(lower, j)), _at(upper, j))
+
+
+@_part
+def _descend(arrays: Any, column: Any, primal: Any, step: NDArray, start: int, stop: int) -> None:
+    """Take the primal half step on some entries of one channel."""
+    x, ahead, dual = arrays[:3]
+    (first, places, weights), (target, coupling, own) = column, primal
+    inertia, overshoot = step[0], step[2]
+    for i in range(np.uint64(start), np.uint64(stop)):
+        j = first + i
+        old, tie = x[j], _at(coupling, j)
+        slope = _tapped(-inertia * old - tie * target[j], dual, places, weights, i)
+        new = _least(own, j, inertia + tie, -slope)
+        ahead[j] = new + (new - old)
+        x[j] = new + overshoot * (new - old)
+
+
+@_part
+def _ascend(
+    arrays: Any, members: Any, group: Any, step: Any, start: int, stop: int, room: NDArray
+) -> None:
+    """Take the dual half step on some entries of one group."""
+    _, ahead, dual, offset, exists, emphasis = arrays
+    low, high, radius, softness = group
+    sigma, overshoot, real = step[1], step[2], dual.dtype.type
+    first, count, scale = np.uint64(start), np.uint64(stop - start), room[-1]
+    for i in range(count):
+        scale[i] = np.finfo(dual.dtype).tiny
+    for k in range(low, high):
+        (row, places, weights), moved = members[k], room[k]
+        for i in range(count):
+            j = row + first + i
+            value = dual[j] + sigma * _tapped(offset[j], ahead, places, weights, first + i)
+            value = value if exists[j] else real(0)
+            moved[i] = value
+            scale[i] += value * value
+    damping, row = real(1 / (1 + sigma * softness)), members[low][0]
+    for i in range(count):
+        scale[i] = min(damping, radius * _at(emphasis, row + first + i) / math.sqrt(scale[i]))
+    for k in range(low, high):
+        row, moved = members[k][0], room[k]
+        for i in range(count):
+            j, new = row + first + i, scale[i] * moved[i]
+            dual[j] = new + overshoot * (new - dual[j])
+
+
+@_loop
+def sweep(
+    arrays: Any, tables: Any, primal: Any, steps: NDArray, spans: NDArray, lag: int, room: NDArray
+) -> None:
+    """Take half step h on the entries ``spans[h]``, each ``lag`` entries behind the one before.
+
+    So the arrays pass through the cache once, however many steps there are.
+    """
+    (columns, members, groups), halves = tables, len(spans)
+    for front in range(spans[0, 0], spans[-1, 1] + 2 * lag * halves, CHUNK):
+        for half in range(halves):
+            start = max(front - half * lag, spans[half, 0])
+            stop = min(front - half * lag + CHUNK, spans[half, 1])
+            if start < stop and half % 2 == 0:
+                for column in columns:
+                    _descend(arrays, column, primal, steps[half // 2], start, stop)
+            elif start < stop:
+                for group in groups:
+                    _ascend(arrays, members, group, steps[half // 2], start, stop, room)
+
+
+@_loop
+def ascend(arrays: Any, tables: Any, step: NDArray, points: int, room: NDArray) -> None:
+    """Take a dual half step alone."""
+    _, members, groups = tables
+    for start in range(0, points, CHUNK):
+        for group in groups:
+            _ascend(arrays, members, group, step, start, min(start + CHUNK, points), room)
+
+
+@_loop
+def gather(dual: NDArray, columns: Any, points: int, slope: NDArray) -> None:
+    """Set ``slope`` to the adjoint of the differences at their duals."""
+    for first, places, weights in columns:
+        for i in range(np.uint64(points)):
+            slope[first + i] = _tapped(slope.dtype.type(0), dual, places, weights, i)
+
+
+@_loop
+def nearest(target: NDArray, coupling: Any, own: Any, x: NDArray) -> None:
+    """Set x to the prox of the separable term at the target."""
+    for j in range(x.size):
+        x[j] = _least(own, j, _at(coupling, j), _at(coupling, j) * target[j])
+
+
+@_sum
+def value_and_gap(arrays: Any, tables: Any, points: int, room: NDArray) -> tuple[float, float]:
+    """Return the sum of h(z), and that of h(z) + h*(p) - <p, z>, over all groups."""
+    (x, _, dual, offset, exists, emphasis), (_, members, groups) = arrays, tables
+    real, squares, pairings = dual.dtype.type, room[0], room[-1]
+    value = gap = 0.0
+    for low, high, radius, softness in groups:
+        half_softness, corner = real(softness / 2), radius * softness
+        half_curvature = real(0.5 / softness) if softness else real(0)
+        for start in range(0, points, CHUNK):
+            first, count = np.uint64(start), np.uint64(min(CHUNK, points - start))
+            for i in range(count):
+                squares[i] = pairings[i] = 0
+            for k in range(low, high):
+                row, places, weights = members[k]
+                for i in range(count):
+                    j = row + first + i
+                    z = _tapped(offset[j], x, places, weights, first + i)
+                    z = z if exists[j] else real(0)
+                    squares[i] += z * z
+                    pairings[i] += dual[j] * (z - half_softness * dual[j])
+            values = gaps = real(0)
+            row = members[low][0]
+            for i in range(count):
+                length = math.sqrt(squares[i])
+                rounded = min(length, corner)
+                height = radius * _at(emphasis, row + first + i) * max(length - corner, real(0))
+                height += half_curvature * rounded * rounded
+                values += height
+                gaps += height - pairings[i]
+            value, gap = value + values, gap + gaps
+    return value, gap
+
+
+@_sum
+def data_step(
+    c: NDArray, pull: NDArray, model: Any, coupling: Any, multiplier: Any, move: NDArray
+) -> tuple[float, float]:
+    """Set ``move`` to the m that minimizes multiplier q(c + m) / 2 + <pull, m> + coupling m^2 / 2.
+
+    Return q(c + m) - q(0), and the rate at which that falls with the multiplier.
+    """
+    (slope, symbol), one = model, c.dtype.type(1)
+    rise = fall = c.dtype.type(0)
+    for i in range(c.size):
+        give = one / (_at(coupling, i) + multiplier * symbol[i])
+        move[i] = -give * (pull[i] + multiplier * (slope[i] + symbol[i] * c[i]))
+        u = c[i] + move[i]
+        gradient = slope[i] + symbol[i] * u
+        rise += u * (slope[i] + gradient)
+        fall += gradient * gradient * give
+    return float(rise), 2 * float(fall)

@@ -1,0 +1,360 @@
+"""Solving a model of the problem in compiled code, and correcting the model with few products."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdlops._arrays import inner, norm
+from pdlops.functionals import interface as ask
+from pdlops.solvers import dense
+from pdlops.solvers.compiled import dispatch
+from pdlops.solvers.convergence.certificate import UNKNOWN, Candidate, worst
+from pdlops.solvers.convergence.duality import value
+from pdlops.solvers.iterations.base import Answer
+from pdlops.solvers.iterations.certified import Best, CertifiedIteration, Plan
+from pdlops.solvers.model.gram import changes_nothing, model_of, squares_of
+from pdlops.solvers.model.progress import Progress
+from pdlops.solvers.model.regularizer import regularizer_of
+from pdlops.solvers.model.subspace import Subspace
+from pdlops.solvers.status import Status
+
+# The kernels work in single precision, unless tol is smaller than their duals can resolve, or the
+# units are so far from 1 that squares would leave its range.
+_SINGLE_TOL, _SINGLE_RANGE = 5e-7, 1e6
+# To the certificate, which sizes its own effort by a run's steps, a round counts as this many.
+_STEPS_PER_ROUND = 3
+# The fidelity's dual takes up the others' residual where the model's curvature is above this
+# share of the coupling. Lower down, its own gap would grow by more than the residual shrinks.
+_RIDGE = 0.1
+# Without a radius to tell noise from signal, the first fit assumes this ratio of powers.
+_TYPICAL_NOISE = 0.01
+# A full certificate that fails costs as many products as twenty steps. So its quick estimate, which
+# an inexact model makes too low, starts out raised by this factor.
+_CAUTION = 3.0
+# Sweeps that have come this close give the next method a better start than it would have had.
+_WORTH_HANDING_ON = 1e-2
+
+
+class ModelIteration(CertifiedIteration):
+    """Replaces ||K x - y||^2 by a quadratic that is diagonal in some coordinates, and solves that.
+
+    The quadratic has the true value and gradient at an `origin`. If it is exact, the origin moves
+    only now and then, to keep the displacement small. If not, it moves at every step, for one pair
+    of products. The iterate, its residual and its duals are made only when they are read.
+    """
+
+    name = "model"
+    saved: ClassVar[dict[str, str]] = {
+        **CertifiedIteration.saved,
+        "x": "_x",
+        "duals": "_duals",
+        "images": "_residual",
+        "origin": "origin",
+        "origin_residual": "_origin_residual",
+        "own_cost": "_own_cost",
+        "has_begun": "_has_begun",
+        "splitting": "splitting",
+        "progress": "progress",
+    }
+
+    origin: NDArray
+    _x: Any
+    _residual: Any
+    _duals: Any
+    _start: tuple[Any, list[Any]]
+
+    @classmethod
+    def applies(cls, plan: Plan) -> bool:
+        problem = plan.problem
+        if not plan.precondition or problem.parts or dense.fits(problem):
+            return False
+        if not type(problem.domain) is type(problem.y) is np.ndarray:
+            return False
+        squares, regularizer = squares_of(problem), regularizer_of(problem)
+        if squares is None or regularizer is None:
+            return False
+        if not (regularizer.groups or regularizer.own.has_weight or regularizer.own.has_curvature):
+            return False
+        model = model_of(problem, squares.weights)
+        return isinstance(model, Subspace) or (model is not None and bool(regularizer.groups))
+
+    def __init__(self, plan: Plan, x: NDArray, duals: list[NDArray]) -> None:
+        # Imported here, since it loads numba.
+        from pdlops.solvers.model.choice import splitting_for
+
+        problem = dispatch.with_compiled_gradients(plan.problem)
+        squares, regularizer = squares_of(problem), regularizer_of(problem)
+        assert squares is not None and regularizer is not None
+        model = model_of(problem, squares.weights)
+        assert model is not None
+        self._layout, self._gain = regularizer.layout, model.gain
+        self._scale = (squares.weights / model.gain) ** 2
+        """The squared weights, in the units of the model."""
+        bound = None if squares.radius is None else (squares.radius / model.gain) ** 2
+        typical = math.sqrt(inner(problem.y, self._scale * problem.y) / problem.y.size)
+        scales = [
+            typical,
+            *(g.radius if g.radius < math.inf else g.softness for g in regularizer.groups),
+        ]
+        scales += [float(np.max(each)) or 1.0 for each in regularizer.own.parameters[:2]]
+        is_moderate = all(1 / _SINGLE_RANGE < each < _SINGLE_RANGE for each in scales)
+        is_single = plan.tol >= _SINGLE_TOL and is_moderate and regularizer.groups
+        real = np.float32 if is_single else np.float64
+        self.splitting = splitting_for(problem, regularizer, model, bound, real)
+        quadratic = self.splitting.model
+        self._follows = not (quadratic.is_exact and quadratic.coordinates.is_complete)
+        """Whether the origin moves at every step."""
+        self.progress = Progress(plan.tol, takes_products=self._follows)
+        exact = "an exact" if quadratic.is_exact else "a corrected"
+        self.method = f"{self.splitting.name} on {exact} {quadratic.coordinates.name}"
+        self._own_cost = 0.0
+        super().__init__(replace(plan, problem=problem), x, duals)
+        if not quadratic.is_exact:
+            self.certifier.calibration = _CAUTION
+        # Zeros are kept as the problem's own, which take no memory.
+        zeros = [problem.domain, *(block.map.range for block in problem.blocks)]
+        x, *duals = (a if a.any() else zero for a, zero in zip([x, *duals], zeros, strict=True))
+        self._start = x, duals
+
+    # The iterates
+
+    @property
+    def x(self) -> NDArray:
+        if self._x is None:
+            self._x = self.splitting.sweeps.point(self.origin)
+        return self._x
+
+    @property
+    def Kx(self) -> list[NDArray]:  # type: ignore[override]
+        if self._residual is None:
+            self._residual = self.problem.data.forward(self.x)
+        return [self._residual]
+
+    @property
+    def duals(self) -> list[NDArray]:
+        if self._duals is not None:
+            return self._duals
+        multiplier = self.splitting.model.multiplier
+        return [multiplier * self._scale * self.residual, *self._split_duals()]
+
+    @duals.setter
+    def duals(self, duals: list[NDArray]) -> None:
+        self._duals = duals
+
+    def _split_duals(self) -> list[NDArray]:
+        layout, duals, start = self._layout, [], 0
+        for block in self.problem.split:
+            dual = np.empty_like(block.map.range, order="C")
+            for part in dual.reshape(-1, *layout.shape):
+                part[...] = layout.shaped(self.splitting.sweeps.duals[start:][: layout.channels])
+                start += layout.channels
+            # Rounding in the sweeps' precision may have left it just outside its bounds.
+            duals.append(block.functional.prox_conjugate(dual, float(np.finfo(dual.dtype).tiny)))
+        return duals
+
+    def move_to(self, x: NDArray) -> None:
+        self._duals = self.duals
+        self._x = x
+        self._residual = self.problem.data.forward(x) if x.any() else -self.problem.y
+        self.origin, self._origin_residual, self._has_begun = x, self._residual, False
+
+    def recover(self) -> None:
+        self._x = self._residual = None
+        self.move_to(self.x)
+        self._keep(UNKNOWN)
+
+    # The start
+
+    def _begin(self) -> bool:
+        """Set the solver up at x and the duals, and tell whether there is anything to solve."""
+        splitting, layout = self.splitting, self._layout
+        sweeps, model = splitting.sweeps, splitting.model
+        v, *others = self.duals
+        misfit = inner(self.residual, self._scale * self.residual)
+        pull = norm(v / np.sqrt(self._scale + (self._scale == 0)))
+        if not pull and misfit > 2 * (model.bound or 0.0):
+            self._fit_roughly(misfit)
+        sweeps.x[:] = 0
+        sweeps.measure_from(self.origin)
+        sweeps.set_duals([row for dual in others for row in layout.rows(dual)])
+        splitting.measure()
+
+        # At a solution, the data pull on x as hard as the regularizer does.
+        own, stiffness = sweeps.regularizer.own, model.coordinates.stiffness
+        x = layout.flat(self.x) - sweeps.regularizer.center
+        weight = np.where(own.weight < math.inf, own.weight, 0.0)
+        forces = weight + own.curvature * abs(x)
+        forces += splitting.strength * math.sqrt(sweeps.squared_norm / 8)
+        size, force = norm(x * stiffness**0.5), norm(forces / stiffness**0.5)
+        if not (size > 0 and force > 0 and (splitting.cost > 0 or not others)):
+            return False
+        if model.bound is None:
+            model.multiplier = self._gain**2
+        else:
+            model.multiplier = (pull or force / math.sqrt(splitting.share)) / math.sqrt(model.bound)
+        model.forget()
+        gradient = layout.flat(self._rebase())
+        splitting.start_from(pull / math.sqrt(model.value or 1.0) * gradient, size, force)
+        self.progress.begin(model.multiplier)
+        self._has_begun = True
+        return True
+
+    def _fit_roughly(self, misfit: float) -> None:
+        """Add the best constant to x, then a damped fit of the rest."""
+        problem, model, layout = self.problem, self.splitting.model, self._layout
+        coordinates = model.coordinates
+        gradient = layout.flat(problem.data.map.adjoint(self._scale * self.residual))
+        slope, level = coordinates.of_slope(gradient), 0.0
+        if problem.split:
+            ones = coordinates.of(np.ones_like(gradient))
+            rate, curved = float(slope @ ones), model.symbol * ones
+            # A constant that the operator barely sees is left out.
+            if (curvature := float(ones @ curved)) > self.splitting.share * gradient.size / 100:
+                level = -rate / curvature
+                misfit, slope = misfit + level * rate, slope + level * curved
+        ridge = _TYPICAL_NOISE if model.bound is None else model.bound / max(misfit, model.bound)
+        move = level - coordinates.back(slope / (model.symbol + ridge))
+        move = layout.shaped(move).reshape(self.origin.shape)
+        self.move_to(problem.primal.project(self.origin + move.astype(self.origin.dtype)))
+
+    # The steps
+
+    def step(self) -> None:
+        if not (self._has_begun or self._begin()):
+            self.gave_up = True
+            return
+        splitting, progress = self.splitting, self.progress
+        sweeps, model = splitting.sweeps, splitting.model
+        self._x = self._residual = self._duals = None
+        sweeps.measure_from(self.origin)
+        rounds = splitting.rounds_per_step if model.is_exact else splitting.rounds_per_correction
+        for _ in range(rounds):
+            splitting.round()
+        before, gap, gradient = splitting.cost, splitting.measure(), None
+        if self._follows:
+            gradient = self._rebase(splitting.cost - gap - before)
+
+        if gradient is None and isinstance(self._scale, float):
+            misfit = max(model.misfit(), 0.0)
+            residual = math.sqrt(misfit / self._scale)
+        else:
+            misfit = inner(self.residual, self._scale * self.residual)
+            residual = norm(self.residual)
+        progress.note(self._estimate(gap, misfit), model.multiplier)
+        if progress.has_failed:
+            self.gave_up = True
+            return
+        self._log(residual)
+        if gradient is None and (progress.wants_certificate or progress.wants_origin):
+            gradient = self._rebase()
+        if gradient is not None and progress.wants_certificate:
+            self._certify(gradient)
+        self.gave_up = not self.verdict and progress.is_too_slow()
+
+    def _estimate(self, gap: float, misfit: float) -> float:
+        """Return the relative error as far as it shows without the duals' residual."""
+        model, cost = self.splitting.model, self.splitting.cost + self._own_cost
+        if model.bound is None:
+            return ask.relative(gap, cost + model.multiplier * misfit / 2)
+        miss = abs(misfit - model.bound) / 2
+        return max(ask.relative(gap + model.multiplier * miss, cost), miss / model.bound)
+
+    def _rebase(self, gain: float = 0.0) -> NDArray:
+        """Make x the origin, and return half the gradient of the misfit there.
+
+        ``gain`` is how much the cost of the differences has surely risen since the last origin.
+        """
+        model, residual, change = self.splitting.model, self.residual, 0.0
+        if not model.is_exact:
+            moved = residual - self._origin_residual
+            change, self._origin_residual = inner(moved, self._scale * moved), residual
+        before, self._own_cost = self._own_cost, value(self.problem.primal, self.x)
+        weighted = self._scale * residual
+        gradient = self.problem.data.map.adjoint(weighted)
+        self.origin = self.x
+        self.splitting.rebase()
+        gain += self._own_cost - before
+        model.rebase(inner(residual, weighted), self._layout.flat(gradient), change, gain)
+        self.progress.note_origin()
+        return gradient
+
+    # The verdict
+
+    @property
+    def _effort(self) -> int:
+        return _STEPS_PER_ROUND * self.splitting.rounds
+
+    def _certify(self, gradient: NDArray) -> None:
+        """Judge x, where half the misfit's gradient is as given. That is overwritten."""
+        x, effort = self.x, self._effort
+        self.splitting.sweeps.release()
+        # An earlier point is seldom better, and its arrays take room.
+        self.best = Best(self.count, x, self.problem.data.map.range, None)
+        self.best_errors = UNKNOWN
+        candidate = self._candidate(gradient)
+        errors = self.certifier.quickly(candidate, effort)
+        if self.certifier.wants_full(errors, effort):
+            errors = self.certifier.in_full(candidate, effort)
+        self._duals = candidate.duals
+        self._judge(errors, candidate.x)
+        self.progress.note_certificate(worst(errors))
+
+    def _candidate(self, gradient: NDArray | None) -> Candidate:
+        """Return x within its bounds, with duals that add up to as little as can be had cheaply."""
+        problem, model, layout = self.problem, self.splitting.model, self._layout
+        x, residual = problem.primal.project(self.x), self.residual
+        if np.array_equal(x, self.x):
+            x = self.x
+        else:
+            residual, gradient = problem.data.forward(x), None
+        v, duals = model.multiplier * self._scale * residual, self._split_duals()
+        if gradient is None:
+            slope = problem.data.map.adjoint(v)
+        else:
+            slope = np.multiply(gradient, model.multiplier, out=gradient)
+        for block, dual in zip(problem.split, duals, strict=True):
+            slope += block.map.adjoint(dual)
+        subgradient = self._subgradient(x, -slope)
+        slope += subgradient
+
+        if changes_nothing(problem) and np.all(self._scale):
+            # The fidelity's dual can take up all the rest, which proves the gap.
+            v, slope = v - slope.reshape(v.shape), problem.domain
+        elif model.is_exact:
+            ridge = _RIDGE * self.splitting.coupling / model.multiplier
+            move = layout.shaped(model.least_squares(layout.flat(slope), ridge))
+            change = self._scale * problem.data.map.forward(move.astype(slope.dtype))
+            v -= change
+            slope -= problem.data.map.adjoint(change)
+        return Candidate(x, [v, *duals], subgradient, residual, slope)
+
+    def _subgradient(self, x: NDArray, wanted: NDArray) -> NDArray:
+        """Return nearly the primal term's subgradient at x that is nearest to the one wanted."""
+        if ask.is_zero(self.problem.primal):
+            return self.problem.domain
+        # A longer step would be more exact, were it not for rounding.
+        sigma = 30 * ask.relative(norm(wanted), norm(x))
+        sigma = sigma if 0 < sigma < math.inf else 1.0
+        return self.problem.primal.prox_conjugate(wanted + sigma * x, sigma)
+
+    @property
+    def error(self) -> float:
+        return self.progress.error
+
+    def answer(self, status: Status) -> Answer:
+        is_judged = self.checks and self.checks[-1][0] == self.count
+        if self._has_begun and not is_judged and status != Status.STOPPED:
+            candidate = self._candidate(None)
+            errors = self.certifier.quickly(candidate, self._effort)
+            # Only a full check may leave errors behind that would count as converged.
+            self._keep(errors if worst(errors) > self.tol else UNKNOWN, candidate.x)
+        return super().answer(status)
+
+    def _handed_on(self) -> tuple[NDArray, list[NDArray]]:
+        if self.progress.estimate < _WORTH_HANDING_ON:
+            return self.x, self.duals
+        x, duals = self._start
+        return x + 0, [dual + 0 for dual in duals]

@@ -1,0 +1,1 @@
+"""Solving a problem in which a model stands for K* K, in compiled code."""
