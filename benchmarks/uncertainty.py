@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pylops
+from scipy.stats import chi2
 
 import pdlops
 
@@ -98,16 +99,27 @@ def extremes(draws: int = 200) -> None:
     }
     masks = np.array(list(regions.values()), float)
     true = masks @ case.truth
-    found = [
-        pdlops.extremes(case.Op, case.data(draw), pdlops.Box(0), masks, noise_std=case.std)
-        for draw in range(draws)
-    ]
-    low, high = np.array([each[:2] for each in found]).transpose(1, 0, 2)
-    print("| mass of | true | median range | draws that hold the truth |\n|---|---|---|---|")
+
+    def ends(count: int, **noise: float) -> np.ndarray:
+        found = [
+            pdlops.extremes(case.Op, case.data(draw), pdlops.Box(0), masks, **noise)[:2]
+            for draw in range(count)
+        ]
+        return np.array(found).transpose(1, 2, 0)
+
+    low, high = ends(draws, noise_std=case.std)
+    # Its coverage is a theorem, so a few draws serve to tell its width.
+    proven = ends(draws // 10, delta=case.std * chi2.ppf(0.95, len(case.data(0))) ** 0.5)
+    print("| mass of | true | median range | holds the truth | worst miss | proven range |")
+    print("|---|---|---|---|---|---|")
     for k, name in enumerate(regions):
-        holds = np.mean((low[:, k] <= true[k] + 1e-6) & (true[k] - 1e-6 <= high[:, k]))
-        ends = f"{np.median(low[:, k]):.3f} to {np.median(high[:, k]):.3f}"
-        print(f"| {name} | {true[k]:.3f} | {ends} | {100 * holds:.1f} % |")
+        misses = np.maximum(low[k] - true[k], true[k] - high[k]).clip(0)
+        usual, wide = (
+            " to ".join(f"{end:.3f}" for end in np.nanmedian(pair, axis=1))
+            for pair in ([low[k], high[k]], proven[:, k])
+        )
+        holds = f"{100 * np.mean(misses < 1e-6):.1f} %"
+        print(f"| {name} | {true[k]:.3f} | {usual} | {holds} | {misses.max():.3f} | {wide} |")
 
 
 def seconds(work: Callable[[], Any], rounds: int = 3) -> float:

@@ -2,7 +2,7 @@
 
 import math
 
-from pdlops._arrays import Array, how_many, inner, namespace, quotient, total
+from pdlops._arrays import Array, epsilon, how_many, inner, namespace, quotient, total
 from pdlops.functionals.base import Functional
 
 
@@ -19,7 +19,9 @@ class Divergence(Functional):
         return self._factor * divergence(self._counts, x + self._offset)
 
     def project(self, x: Array) -> Array:
-        return namespace(x).maximum(x, -self._offset)
+        # Where something was counted the mean must stay above zero, also after rounding.
+        xp, least = namespace(x), -self._offset
+        return xp.maximum(x, xp.where(self._counts > 0, (1 - 4 * epsilon(x)) * least, least))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         return nearest_mean(self._counts, x + self._offset, self._factor * tau)[0] - self._offset

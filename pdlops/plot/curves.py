@@ -16,6 +16,7 @@ from pdlops.solvers.result import Result
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.")
 _CURVE = "pdlops curve"
+_WIDEST_SPIKE = 5  # entries, on average
 
 
 def convergence(
@@ -118,7 +119,9 @@ def reconstruction(
     ax = _axes(ax)
     # Stems suit a few spikes, and would hide the shape of anything else.
     shape = (true or [found])[0]
-    spiky = np.sum(abs(shape) > 1e-3 * abs(shape).max(initial=0)) <= min(shape.size / 2, 200)
+    is_large = abs(shape) > 1e-3 * abs(shape).max(initial=0)
+    peaks = np.sum(np.diff(is_large.astype(int), prepend=0) > 0)
+    spiky = is_large.sum() <= min(shape.size / 2, 200, _WIDEST_SPIKE * peaks)
     if true and spiky:
         support = np.flatnonzero(true[0])
         ax.vlines(support, 0, true[0][support], color="0.6", linewidth=1)

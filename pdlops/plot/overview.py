@@ -19,6 +19,7 @@ Panel = tuple[str, Callable[[Axes], Any]]
 """A title, and what draws under it."""
 
 _COLUMNS = 4
+_FEW_STEPS = 30  # on a logarithmic axis their labels would overlap
 _CERTIFICATE = ("infeasibility", "gap", "optimality")
 
 
@@ -108,6 +109,10 @@ def result(r: Result | Spread, y: Any = None, truth: Any = None) -> Figure:
     if checks:
         ax = figure.add_subplot(cells[1])
         convergence(checks, steps=r.history["checked_at"], ylabel="Certificate", ax=ax, marker=".")
+    if r.niter < _FEW_STEPS:
+        for ax in figure.axes[-cells.ncols :]:
+            ax.set_xscale("linear")
+            ax.locator_params(axis="x", integer=True)
     figure.suptitle(f"{str(r.status).replace('_', ' ').capitalize()} after {r.niter} steps")
     return figure
 

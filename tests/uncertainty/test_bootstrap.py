@@ -143,6 +143,16 @@ def test_another_fidelity_takes_its_noise_from_the_residual():
     assert b.std.item() == pytest.approx(0.05, rel=0.35) and "residual" in b.message
 
 
+def test_another_array_library_gives_the_same_samples():
+    xp = pytest.importorskip("array_api_strict")
+    ours, theirs = (
+        pdlops.bootstrap(put(A), put(Y), RIDGE + pdlops.Box(0), 3, noise_std=STD)
+        for put in (np.asarray, xp.asarray)
+    )
+    assert distance(np.from_dlpack(theirs.interval()[1]), ours.interval()[1]) < 0.05
+    assert theirs.samples.shape == (3, 24)
+
+
 def test_the_seed_alone_decides():
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     first, again, other = (

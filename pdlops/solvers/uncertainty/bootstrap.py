@@ -193,9 +193,12 @@ def _message(
         words.append(f"Interrupted before all {samples} were done.")
     elif ending is not None:
         words.append(f"Reached max_time before all {samples} were done.")
-    if tally.unconverged:
+    if unfinished := tally.unconverged - tally.failed:
+        words.append(f"{unfinished} solves did not converge, so std may be too small; raise niter.")
+    if tally.failed:
         words.append(
-            f"{tally.unconverged} solves did not converge, so std may be too small; raise niter."
+            f"{tally.failed} solves found no solution and are left out. The noise that was drawn "
+            "may be more than the fidelity allows."
         )
     if not result.converged:
         words.append(f'The solve that gave x ended as "{result.status}".')

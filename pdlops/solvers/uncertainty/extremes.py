@@ -119,7 +119,8 @@ def extremes(
     noise_std : float or array
         s, for white noise or for each sample.
     level : float
-        How often each range should hold the true value. Without constraints that is exact.
+        How often each range should hold the true value. Without constraints that is exact. With
+        them it is no theorem, and a range can miss more often if the truth lies on many bounds.
     delta : float, optional
         A bound on the residual to use in place of the one above. With an array ``noise_std`` it
         bounds :math:`\|(K x - y) / s\|`.

@@ -86,8 +86,9 @@ def repeats_of(
     def noisy(rng: np.random.Generator) -> Problem:
         return alike.with_data(shift=clean + scale * like(unit_noise(rng), clean))
 
-    level = f"{deviation:.3g}" if isinstance(deviation, float) else "as given for each sample"
-    return Repeats(residual, noisy, f"{kind}, of standard deviation {level}")
+    if isinstance(deviation, float):
+        return Repeats(residual, noisy, f"{kind}, of standard deviation {deviation:.3g}")
+    return Repeats(residual, noisy, f"{kind}, with a level for each sample")
 
 
 def _of_counts(

@@ -12,6 +12,7 @@ from pdlops._arrays import (
     is_from,
     largest,
     namespace,
+    new_zeros,
     public,
 )
 from pdlops._arrays.ranks import ALONE, Ranks
@@ -113,6 +114,8 @@ def stack_of(points: list[Array], template: Array) -> Array:
     """Return points as the user gets them: in one array, or a list if they are distributed."""
     if is_distributed(template):
         return [public(point, template) for point in points]
+    if not points:
+        return new_zeros(template, (0, *template.shape))
     return public(namespace(template).stack(points), template)
 
 

@@ -114,7 +114,7 @@ class Tally:
         self._kept: list[Array] | None = [] if keep else None
         # In one attribute, so that Ctrl-C cannot leave them half updated.
         self._sums: tuple[int, Any, Any] = 0, problem.domain, real_part(problem.domain)
-        self.unconverged = 0
+        self.unconverged = self.failed = 0
 
     @property
     def count(self) -> int:
@@ -123,6 +123,7 @@ class Tally:
     def add(self, x: Array, status: Status) -> None:
         self.unconverged += status != Status.CONVERGED
         if status not in (Status.CONVERGED, Status.MAX_ITERATIONS):
+            self.failed += 1
             return
         if self._kept is not None:
             self._kept.append(self._problem.shown(x))
@@ -136,8 +137,7 @@ class Tally:
         std = (scatter / (count - 1)) ** 0.5 if count > 1 else like(math.nan, scatter)
         samples = None
         if self._kept is not None:
-            # The solution lends its shape to a stack of none.
-            samples = stack_of([problem.shown(x), *self._kept[:count]], problem.domain)[1:, ...]
+            samples = stack_of(self._kept[:count], problem.shown(problem.domain))
         return Spread(
             x=result.x,
             std=public(problem.shown(std), problem.domain),
