@@ -47,10 +47,10 @@ def is_affordable(problem: Problem, steps: int = 0) -> bool:
 @remembered
 def matrices(problem: Problem) -> PerTerm[Matrix]:
     """Return the matrix of each term; the primal term's is the identity."""
-    return problem.terms.each(lambda term: _matrix(term.map))
+    return problem.terms.each(lambda term: matrix_of(term.map))
 
 
-def _matrix(linear: LinearMap) -> Matrix:
+def matrix_of(linear: LinearMap) -> Matrix:
     rows, columns = real_size(linear.range), real_size(linear.domain)
     if linear.is_identity:
         matrix = np.eye(columns)
@@ -174,8 +174,12 @@ def unseen_directions(problem: Problem) -> NDArray:
 
 @remembered
 def _null_space(problem: Problem) -> NDArray:
-    stack = [each / (abs(each).max() or 1) for each in matrices(problem).mapped]
-    return NormalSolver(stack).null_space()
+    return null_space(matrices(problem))
+
+
+def null_space(terms: PerTerm[Matrix]) -> NDArray:
+    """Return an orthonormal basis of what no matrix sees, the primal term's aside."""
+    return NormalSolver([each / (abs(each).max() or 1) for each in terms.mapped]).null_space()
 
 
 @remembered

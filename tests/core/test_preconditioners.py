@@ -44,7 +44,7 @@ OPERATORS = {
     "gains": (pylops.Diagonal(np.exp(RNG.standard_normal(DIMS))), "diagonal"),
     "scaled rows": (
         opaque(np.logspace(-2, 2, 400)[:, None] * gaussian(RNG, (400, SIZE))),
-        "diagonal",
+        "scaled rows",
     ),
     "smooth kernel": (opaque(1 / (0.1 + (TIMES[:90, None] - TIMES) ** 2)), "of rank"),
     "complex smooth kernel": (opaque(np.exp(9j * TIMES[:90, None] * TIMES)), "of rank"),

@@ -11,18 +11,15 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pdlops._arrays import Array, entries, epsilon, inner, norm, quotient, random_signs, type_of
-from pdlops._arrays.real import flat, unflat
-from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.operators.gate import Stopped
 from pdlops.solvers import dense
-from pdlops.solvers.convergence import dual_residual, vanishing
+from pdlops.solvers.convergence import dual_residual, feasibility_cost, vanishing
 from pdlops.solvers.convergence.duality import (
     Pair,
     infeasibility,
     is_nonnegative,
     needs_sizes,
-    objective,
     pairs_of,
     proven_gap,
     with_gradient,
@@ -33,8 +30,12 @@ from pdlops.solvers.problem import PerTerm, Problem
 
 # The estimate takes the solution to lie within this share of the farthest that it could.
 _EXPECTED_DISTANCE = 0.1
-# The dual residual is measured no further once its error is this many times tol.
-_HOPELESS = 30
+# The check allows for a direction in which an operator is this much fainter than its model, as
+# far as rounding lets it. Each factor of ten costs some steps of conjugate gradients.
+_DOUBT = 1e-3
+# Its solves may take so many steps more than the run has taken. If they do not finish, the next
+# full check waits until the run is longer by this factor.
+_FREE_STEPS, _BACKOFF = 100, 1.5
 
 
 class Certificate(NamedTuple):
@@ -47,6 +48,8 @@ class Certificate(NamedTuple):
     """Whether the gap is proven."""
     pair_gaps: tuple[float, float] = (0.0, 0.0)
     """The relative gap of the fidelity's pair, and that of all the others."""
+    rounding: float = 0.0
+    """The part of the gap that is due to rounding, which no step can lower."""
 
 
 UNKNOWN = Certificate(math.inf, math.nan, math.inf)
@@ -82,12 +85,14 @@ class Certifier:
     saved: ClassVar[dict[str, str]] = {
         "calibration": "calibration",
         "next_full": "next_full",
+        "not_before": "not_before",
         "highest": "highest",
     }
 
     def __init__(self, problem: Problem, tol: float, model: str) -> None:
         self.problem, self.tol, self.model = problem, tol, model
         self.calibration, self.next_full, self.highest = 1.0, math.inf, 0.0
+        self.not_before = 0.0
         self._kept: tuple[PerTerm[float], Callable[[Array], Array]] | None = None
         self._unit = epsilon(problem.domain)
 
@@ -97,14 +102,17 @@ class Certifier:
 
     def quickly(self, candidate: Candidate, steps: int) -> Certificate:
         """Return the errors after so many steps, with the dual residual's size from the model."""
-        return self._measure(self.problem, candidate, steps, full=False)
+        errors = self._measure(self.problem, candidate, steps, full=False)
+        if steps < self.not_before:  # the full check has failed, and is not due again
+            return errors._replace(gap=max(2 * self.tol, errors.gap), is_bound=False)
+        return errors
 
     def wants_full(self, errors: Certificate, steps: int) -> bool:
         """Tell whether quick errors call for `in_full`, which alone can give a verdict."""
         if max(errors.infeasibility, sum(errors.pair_gaps)) <= self.tol and not errors.is_bound:
             # Should the model overstate the dual residual, a full look now and then finds out.
             self.next_full = min(self.next_full, 2 * steps + 10)
-        wanted = worst(errors) <= self.tol or steps >= self.next_full
+        wanted = steps >= self.not_before and (worst(errors) <= self.tol or steps >= self.next_full)
         self.next_full = math.inf if wanted else self.next_full
         return wanted
 
@@ -126,10 +134,24 @@ class Certifier:
                 dense.doubled(candidate.x), duals, dense.doubled(candidate.subgradient)
             )
         errors = self._measure(problem, candidate, steps, full=True)
-        if self._is_dense(steps) and errors.infeasibility and worst(errors) <= self.tol:
-            rise = _cost_of_equality(problem, candidate.x, self.problem.rounding)
-            errors = errors._replace(gap=max(errors.gap, rise / 5))
+        if errors.infeasibility and worst(errors) <= self.tol:
+            cost = self._cost_of_feasibility(problem, candidate, steps)
+            if cost > self.tol:
+                self.not_before = _BACKOFF * steps if cost == math.inf else steps + steps // 10
+                cost = min(cost, 1.0)
+            errors = errors._replace(gap=max(errors.gap, cost))
         return errors
+
+    def _cost_of_feasibility(self, problem: Problem, candidate: Candidate, steps: int) -> float:
+        ball, x, residual = feasibility_cost.ball_of(problem), candidate.x, candidate.residual
+        if ball is None:
+            return 0.0
+        if not ball.radius and self._is_dense(steps):
+            return feasibility_cost.cost_by_factorization(problem, x, self.problem.rounding)
+        residual = problem.data.forward(x) if residual is None else residual
+        return feasibility_cost.cost_by_iteration(
+            problem, ball, x, residual, self.tol, _FREE_STEPS + 2 * steps
+        )
 
     def _is_dense(self, steps: int) -> bool:
         return self.model == "exact" or dense.is_affordable(self.problem, steps)
@@ -178,7 +200,7 @@ class Certifier:
         gap = bound if is_proven else sum(gaps) + rounding + optimality
         if floor and worst((0.0, gap, optimality)) * height <= floor:
             return zero._replace(is_bound=False)
-        return Certificate(violation, gap, optimality, is_proven, parts)
+        return Certificate(violation, gap, optimality, is_proven, parts, rounding)
 
     def _pairs(self, problem: Problem, candidate: Candidate) -> tuple[PerTerm[Pair], float]:
         """Return each term's argument with its dual, and the largest violation of a constraint."""
@@ -237,14 +259,41 @@ class Certifier:
         if self._is_dense(steps):
             found = dual_residual.by_factorization(self.problem, weights, residual)
         else:
-            enough = _HOPELESS * self.tol / _EXPECTED_DISTANCE * top / size
-            scaled = weights.each(lambda weight: weight / top)
-            found = (size / top) * dual_residual.by_conjugate_gradients(
-                self.problem, scaled, unit, inverse, enough=enough, effort=steps
+            # All is scaled, so that the numbers in the solve are near 1.
+            allowed = self.tol / _EXPECTED_DISTANCE * top / size
+            found, rest = dual_residual.by_conjugate_gradients(
+                self.problem,
+                weights.each(lambda weight: weight / top),
+                unit,
+                inverse,
+                self._cautious_inverse(weights, scales, top),
+                allowed=allowed,
+                most_steps=_FREE_STEPS + steps,
             )
+            if rest > allowed:  # a check that did not finish certifies nothing
+                self.not_before = _BACKOFF * steps
+                return max(found, min(rest, 2 * allowed)) * size / top
+            found *= size / top
         if found > 0 and modelled > 0:
             self.calibration = found / modelled
         return found
+
+    def _cautious_inverse(
+        self, weights: PerTerm[float | Array], scales: PerTerm[float], top: float
+    ) -> Callable[[Array], Array]:
+        """Return the inverse of a model of N / top^2 that doubts all it does not know exactly."""
+        doubt = min(max(_DOUBT, 100 * self.problem.rounding / self.tol), 1.0) ** 2
+        squares = self._metric.doubting(scales.each(lambda scale: (scale / top) ** 2), doubt)
+        # One number stands in for an array of weights, whose least may be far below it.
+        capped = scales.each(lambda scale: doubt * (scale / top) ** 2)
+        squares = squares.each(
+            lambda square, cap, weight: square if isinstance(weight, float) else cap,
+            capped,
+            weights,
+        )
+        if self._metric.is_factorized:
+            return self._metric.inverse(squares).apply
+        return lambda residual: self._metric.inverse(squares).apply(residual)  # to hold no array
 
     def _inverse(self, scales: PerTerm[float]) -> tuple[Callable[[Array], Array], float]:
         """Return the model's inverse of N / t^2, and the t that keeps its numbers near 1."""
@@ -286,27 +335,3 @@ def _bound(problem: Problem, pairs: PerTerm[Pair], slope: Array, full: bool) -> 
     if not problem.split or absorbs or not norm(slope):
         return proven_gap(pairs, pairs.primal.v - slope)
     return math.inf
-
-
-def _cost_of_equality(problem: Problem, x: Array, rounding: float) -> float:
-    """Return the relative rise of the objective when x is moved onto K x = y, if that is asked.
-
-    The dual prices a miss only along the directions that it has met, and a faint one may be new.
-    """
-    ball = ask.ellipsoid_form(problem.data.functional)
-    if ball is None or ball.radius:
-        return 0.0
-    Kx, matrix = problem.forward(x), dense.full(dense.matrices(problem).data)
-    heights = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
-    rows = matrix / heights[:, None]
-    if len(rows) <= rows.shape[1] and np.linalg.eigvalsh(rows @ rows.T)[0] > 1e-3:
-        return 0.0  # no direction is faint
-    cutoff = max(rounding / 2, 1e-13)
-    move = np.linalg.lstsq(rows, flat(Kx[0]) / heights, cutoff)[0]
-    moved = x - unflat(move, x)
-    before, after = objective(problem, x, Kx), objective(problem, moved, problem.forward(moved))
-    return (
-        relative(abs(after - before), abs(before))
-        if before and math.isfinite(after - before)
-        else 0.0
-    )

@@ -7,18 +7,23 @@ the root of <r, N^-1 r>, with N = sum K_i* K_i / a_i^2. The size of x itself pla
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from pdlops._arrays import (
     Array,
     entries,
     how_many,
     inner,
+    is_complex,
+    is_distributed,
     largest,
     namespace,
     norm,
     quotient,
     real_part,
+    reshaped,
     total,
+    type_of,
 )
 from pdlops._arrays.real import flat, per_entry
 from pdlops.functionals import interface as ask
@@ -32,6 +37,11 @@ from pdlops.solvers.problem import PerTerm, Problem
 # Conjugate gradients run to the end on this many unknowns, since nothing else reveals a direction
 # that is both faint and isolated.
 _FEW_UNKNOWNS = 100
+# Their sum has settled when a step adds this share, and is followed no further than so many times
+# what is allowed.
+_SETTLED, _HOPELESS = 0.02, 30
+# A direction that is seen by so few rounding units is not seen at all.
+_UNSEEN = 100
 # The residual may leave a ball, but only for this share of what the objective would pay.
 _BALL_SHARE = 0.1
 # Understating a huge weight errs on the safe side, and keeps the arithmetic in range.
@@ -119,40 +129,41 @@ def by_factorization(problem: Problem, weights: PerTerm[float | Array], residual
     return norm(dense.NormalSolver(stack).half(flat(residual)))
 
 
+class Bracket(NamedTuple):
+    """The root of <r, N^-1 r> is at least ``found``. It is known if ``rest`` is small."""
+
+    found: float
+    rest: float
+    """The most that is left of it, if no operator is far fainter than its model."""
+
+
 def by_conjugate_gradients(
     problem: Problem,
     weights: PerTerm[float | Array],
     residual: Array,
     precondition: Callable[[Array], Array],
+    cautious: Callable[[Array], Array],
     *,
-    enough: float,
-    effort: int,
-) -> float:
-    """Approach the root of <r, N^-1 r> from below, stopping once it passes ``enough``.
+    allowed: float,
+    most_steps: int,
+) -> Bracket:
+    """Approach the root of <r, N^-1 r> from below, until it can be compared with ``allowed``.
 
-    A run that took ``effort`` steps tells how hard the operator is, and what may be spent on it.
-    ``residual`` is overwritten.
+    What is left of r is measured by ``cautious``, the inverse of a matrix that is below N. So a
+    faint direction that the steps have not met yet keeps them going. ``residual`` is overwritten.
     """
-    maps = [term.map for term in problem.terms.mapped]
-    terms = sorted(zip(maps, weights.mapped, strict=True), key=lambda term: -entries(term[0].range))
     few = entries(residual) <= _FEW_UNKNOWNS
-    most = 6 * entries(residual) if few else 10 + effort // 5
     direction = precondition(residual)
     found, first = 0.0, inner(residual, direction)
-    remaining = first
-    for step in range(most):
+    remaining, rest = first, math.inf
+    for _ in range(6 * entries(residual) if few else most_steps):
         if not remaining > (1e-4 * problem.rounding**2 if few else 0.0) * first:
+            rest = 0.0
             break
-        # The largest image comes first, before there is a product to hold beside it.
-        product = _normal(*terms[0], direction)
-        for linear, weight in terms[1:]:
-            product += _normal(linear, weight, direction)
-        own = weights.primal * direction
-        own *= weights.primal
-        product += own
-        del own
+        product = _times_normal(problem, weights, direction)
         curvature = inner(direction, product)
-        if not curvature > 0:
+        if not curvature > 0:  # what is left is seen by no term
+            rest = 0.0
             break
         gain = remaining**2 / curvature
         product *= -remaining / curvature
@@ -163,10 +174,64 @@ def by_conjugate_gradients(
         direction *= remaining / before
         direction += preconditioned
         del preconditioned
-        settled = gain <= 0.02 * found and remaining <= 0.01 * first and step >= effort // 100
-        if (settled and not few) or found > enough**2:
-            break
-    return math.sqrt(found)
+        is_settled = gain <= _SETTLED * found
+        if found > (_HOPELESS * allowed) ** 2 or (is_settled and found > allowed**2 and not few):
+            return Bracket(math.sqrt(found), 0.0)
+        if remaining <= allowed**2 and not few:
+            rest = abs(inner(residual, cautious(residual)))
+            if rest <= allowed**2 and (is_settled or remaining + found <= allowed**2 / 4):
+                break
+    del direction
+    found += _along_levels(problem, weights, residual)
+    return Bracket(math.sqrt(found), 0.0 if few else math.sqrt(rest))
+
+
+def _along_levels(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:
+    """Return the part of <r, N^-1 r> along the constants in r, however faintly they are seen.
+
+    No regularizer of differences holds x along those, so no model can say how far it may move.
+    """
+    if not problem.penalties:
+        return 0.0
+    pieces = [part.of(residual) for part in problem.parts] or [residual]
+    stencils = [term.map.stencil for term in problem.penalties if term.map.stencil is not None]
+    if stencils and not is_distributed(residual):
+        xp, (dims, axes, _) = namespace(residual), stencils[0]
+        shaped = reshaped(residual, dims)
+        levels = reshaped(0 * shaped + xp.sum(shaped, axis=axes, keepdims=True), residual.shape)
+    else:
+        levels = [0 * piece + _sum(piece) for piece in pieces]
+        levels = joined(levels, type_of(residual)) if problem.parts else levels[0]
+    if not (size := norm(levels)):
+        return 0.0
+    levels = levels / size
+    seen = 0.0
+    for term, weight in zip(problem.terms, weights, strict=True):
+        image = term.map.forward(levels)
+        image *= weight
+        seen += inner(image, image)
+        del image
+    # The weights are scaled so that the largest eigenvalue of N is about 1.
+    is_unseen = seen <= (_UNSEEN * problem.rounding) ** 2
+    return 0.0 if is_unseen else inner(residual, levels) ** 2 / seen
+
+
+def _sum(x: Array) -> float | complex:
+    return complex(total(real_part(x)), total(real_part(-1j * x))) if is_complex(x) else total(x)
+
+
+def _times_normal(problem: Problem, weights: PerTerm[float | Array], x: Array) -> Array:
+    """Return N x."""
+    terms = zip((term.map for term in problem.terms.mapped), weights.mapped, strict=True)
+    # The largest image comes first, before there is a product to hold beside it.
+    first, *others = sorted(terms, key=lambda term: -entries(term[0].range))
+    product = _normal(*first, x)
+    for linear, weight in others:
+        product += _normal(linear, weight, x)
+    own = weights.primal * x
+    own *= weights.primal
+    product += own
+    return product
 
 
 def _normal(linear: LinearMap, weight: float | Array, x: Array) -> Array:

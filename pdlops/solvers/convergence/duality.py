@@ -72,6 +72,12 @@ def value(functional: Functional, x: Array) -> float:
     return 0.0 if functional.indicator else Pair(functional, x, None).value
 
 
+def regularizer_value(problem: Problem, x: Array) -> float:
+    """Return R(x) + G(x), which takes no product with the forward operator."""
+    values = (value(term.functional, term.forward(x)) for term in problem.penalties)
+    return value(problem.primal, x) + sum(values)
+
+
 def objective(problem: Problem, x: Array, Kx: Sequence[Array]) -> float:
     terms = [(problem.primal, x), *((term.functional, term.forward(x)) for term in problem.smooth)]
     terms += [(block.functional, z) for block, z in zip(problem.blocks, Kx, strict=True)]

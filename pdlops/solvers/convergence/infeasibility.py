@@ -6,6 +6,7 @@ that needs the sum of K* w to vanish, which arithmetic can show only to rounding
 """
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,25 +15,35 @@ from scipy.optimize import lsq_linear
 
 from pdlops._arrays import (
     Array,
+    entries,
     how_many,
     inner,
     is_complex,
+    largest,
     namespace,
     norm,
     quotient,
-    random_signs,
+    random_like,
     type_of,
 )
 from pdlops._arrays.real import flat, per_entry, real_size, unflat
 from pdlops.functionals import interface as ask
-from pdlops.functionals.interface import Functional
+from pdlops.functionals.interface import Ellipsoid, Functional
 from pdlops.solvers import dense
-from pdlops.solvers.convergence.least_misfit import Search
+from pdlops.solvers.convergence.least_misfit import LeastSquares, Search
 from pdlops.solvers.problem import Problem
 
 _DOUBLE = float(np.finfo(float).eps)
 # Singular values under the first share of the largest are zero, if none lies under the second.
 _ZERO, _CLEAR = 20 * _DOUBLE, 1e-11
+# An entry of a slope is lost in rounding if it is within so many units of its terms' size.
+_LOST = 1e3
+# So much more than the least push, that rounding cannot turn the slope back.
+_PUSH_MARGIN = 1.1
+# With a proof in hand, the search for the nearest miss goes on up to this step of the run.
+_STEPS_FOR_MISS = 100
+# A random vector has a part of about 1 along any direction, and seldom one below this.
+_FOUND_AGAIN = 0.01
 
 
 class Finding(NamedTuple):
@@ -51,28 +62,71 @@ def examine(problem: Problem, search: Search, duals: list[Array], steps: int) ->
         found := _from_matrices(problem, search, duals, steps)
     ):
         return found
-    if not search.settled:
-        return Finding("open", search.x)
     x, Kx = search.x, problem.forward(search.x)
-    w = search.excesses(Kx)
+    w = search.witness(Kx)
     slope = problem.adjoint(w)
+    if _holds_within_bounds(problem, x, Kx, w, slope):
+        # Proven, but the nearest miss may still be getting nearer.
+        return Finding("infeasible" if search.settled or steps >= _STEPS_FOR_MISS else "open", x)
+    if not search.settled:
+        return Finding("open", x)
     far, free = _farthest(problem.primal, x, slope)
-    margin = _separation(problem, x, Kx, w)
-    if not how_many(free & (slope != 0)) and margin > inner(slope, x - far):
-        return Finding("infeasible", x)
-    # Rounding leaves this much in each entry of the slope, whatever the scale of its column.
-    noises = (
-        problem.adjoint([abs(each) * random_signs(each, seed) for each in w])
+    noise = _rounding_of_slope(problem, w)
+    lost = abs(slope) <= _LOST * problem.rounding * noise
+    felt = namespace(x).where(lost, 0, slope)
+    if how_many(free & ~lost) or not _separation(problem, x, Kx, w) > inner(felt, x - far):
+        return Finding("open", x)
+    # In single precision a singular value of 1e-4 would pass for zero.
+    is_clear = not how_many(free & (abs(slope) > _LOST * _DOUBLE * noise))
+    return Finding("infeasible" if is_clear or _sees_all(problem, steps) else "undecidable", x)
+
+
+def _holds_within_bounds(
+    problem: Problem, x: Array, Kx: list[Array], w: list[Array], slope: Array
+) -> bool:
+    """Tell whether w is a proof that does not rest on a slope being zero.
+
+    If x is bounded on one side only, the slope must point to that side. Adding enough of K 1 to w
+    turns it so wherever K* K 1 is positive, as for a blur or a projection.
+    """
+    far, free = _farthest(problem.primal, x, slope)
+    wrong = free & (slope != 0)
+    if how_many(wrong):
+        if is_complex(x):
+            return False
+        xp, ones = namespace(x), 0 * x + 1
+        rises, falls = (_farthest(problem.primal, x, -side * ones)[1] for side in (1.0, -1.0))
+        if how_many(rises & falls):
+            return False
+        image = problem.data.map.forward(xp.where(rises, ones, xp.where(falls, -ones, 0 * x)))
+        push = problem.data.map.adjoint(image)
+        amount = _PUSH_MARGIN * largest(xp.where(wrong, abs(quotient(slope, abs(push))), 0.0))
+        (v, *others), slope = w, slope + amount * push
+        w = [v + amount * image, *others]
+        far, free = _farthest(problem.primal, x, slope)
+        if how_many(free & (slope != 0)):
+            return False
+    return _separation(problem, x, Kx, w) > inner(slope, x - far)
+
+
+def _rounding_of_slope(problem: Problem, w: list[Array]) -> Array:
+    """Return the size of the terms in each entry of the sum of K* w, column by column."""
+    sizes = [abs(each) + norm(each) / math.sqrt(entries(each)) for each in w]
+    draws = [
+        [size * random_like(each, seed) for size, each in zip(sizes, w, strict=True)]
         for seed in range(30, 34)
-    )
-    noise = sum(abs(each) for each in noises) / 4
-    lost = abs(slope) <= 1e3 * problem.rounding * noise
-    xp = namespace(x)
-    if how_many(free & ~lost) or not margin > inner(xp.where(lost, 0, slope), x - far):
-        return Finding("undecidable" if search.exhausted else "open", x)
-    # In single precision a singular value of 1e-5 would pass for zero.
-    exact = not how_many(free & (abs(slope) > 1e3 * _DOUBLE * noise))
-    return Finding("infeasible" if exact else "undecidable", x)
+    ]
+    return sum(abs(problem.adjoint(each)) for each in draws) / len(draws)
+
+
+def _sees_all(problem: Problem, steps: int) -> bool:
+    """Tell whether K has no faint direction: whether a random z can be found again from K z."""
+    z = random_like(problem.domain, seed=34)
+    equality = ask.of_ellipsoid(Ellipsoid(0.0))
+    equations = problem.with_data(functional=equality, shift=problem.data.map.forward(z))
+    search = LeastSquares(replace(equations, split=()), problem.domain, tol=0.0, length=1.0)
+    search.advance(4 * steps)
+    return norm(search.x - z) < _FOUND_AGAIN
 
 
 def _farthest(primal: Functional, x: Array, slope: Array) -> tuple[Array, Array]:
@@ -118,7 +172,7 @@ def _from_matrices(
     x = _least_squares(problem, dense.doubled(search.x))
     nearest = posed.primal.project(unflat(flat(x), posed.domain))
     if search.violation(Kx := problem.forward(x)) <= 0:
-        search.feasible = True
+        search.miss = 0.0
         return Finding("open", nearest)
     for w in (search.excesses(Kx), list(map(dense.doubled, duals))):
         if (is_clear := _is_proof(problem, x, Kx, w)) is None:

@@ -133,8 +133,12 @@ class Checkpoint:
             if not iteration.knows(header["method"]):
                 raise KeyError(header["method"])
             iteration = iteration.resumed_as(header["method"])
+            if header["version"] == 2 and isinstance(iteration, CertifiedIteration):
+                _from_version_2(header["state"][0]["object"])
             for stored, target in zip(header["state"], (iteration, watcher), strict=True):
                 _fill(stored, target, arrays, template)
+            if header["version"] == 2 and isinstance(iteration, CertifiedIteration):
+                iteration.distrust_state()
             if waived and iteration.problem.valid is not None:
                 iteration.move_to(iteration.x)
         except (KeyError, TypeError, AttributeError) as error:
@@ -186,6 +190,14 @@ class Checkpoint:
 
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(f"The checkpoint {self.path} is of another problem: {cause}. {_REMEDY}")
+
+
+def _from_version_2(state: dict[str, Any]) -> None:
+    """Add what the state of a method of `solve` has gained since, as it is at the start."""
+    state["certifier"]["object"]["not_before"] = 0.0
+    if "watchdog" in state:
+        state["watchdog"]["object"].update(search=None, misses=[])
+        state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
 
 
 def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:

@@ -4,12 +4,12 @@ import math
 
 from pdlops._arrays import norm, public
 from pdlops.functionals import interface as ask
+from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.driver.penalty_weight import penalty_weight
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.noise.choice import Choice
 from pdlops.solvers.noise.review import sensitivity_note
-from pdlops.solvers.noise.trials import regularizer_value
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status
 

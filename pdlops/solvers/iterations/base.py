@@ -64,6 +64,11 @@ class Iteration(ABC):
         return len(self.residuals) - 1
 
     @property
+    def is_out_of_reach(self) -> bool:
+        """Whether it has ended for want of a feasible point, proven or not."""
+        return False
+
+    @property
     def v(self) -> Array:
         """The fidelity's dual."""
         return self.duals[0]

@@ -9,16 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import Array, norm
+from pdlops.solvers import dense
 from pdlops.solvers.convergence.certificate import UNKNOWN, Certificate, Certifier, worst
 from pdlops.solvers.convergence.duality import infeasibility
 from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.iterations.costs import first_order_seconds
-from pdlops.solvers.iterations.restarts import is_too_slow
+from pdlops.solvers.iterations.restarts import is_too_slow, least_error
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
 # With larger errors than this, a failed method's best point may be a worse start than the first.
 _WORTH_KEEPING = 1e-2
+# Errors within this factor of the gap's rounding, or of so many rounding units, are at their limit
+# if a run of at least so many steps has not halved them in its last two thirds.
+_NEAR_ROUNDING, _FEW_UNITS, _FEWEST_TO_STALL = 100, 3000, 150
+# If that rounding alone is above tol, errors within this factor of it end the run at once.
+_AT_ROUNDING = 5
 
 
 @dataclass(frozen=True)
@@ -148,6 +154,26 @@ class CertifiedIteration(Iteration):
             self._keep(errors, x)
         if worst(errors) <= self.tol:
             self.verdict = Status.CONVERGED
+        elif self._is_at_precision():
+            self.verdict, self.reason = Status.MAX_ITERATIONS, "precision"
+        else:
+            self.reason = "steps"
+
+    def _is_at_precision(self) -> bool:
+        """Tell whether rounding keeps the errors above tol, with no dense method yet to come."""
+        best, digits = self.best_errors, _FEW_UNITS * self.problem.rounding
+        least = worst(best)
+        # Far from feasible, the duals and with them the rounding grow for another reason.
+        if best.infeasibility > max(self.tol, digits):
+            return False
+        if least > max(_NEAR_ROUNDING * best.rounding, digits) or self.plan.budget < math.inf:
+            return False
+        # A small problem is checked in double precision, which may take the rounding away.
+        if best.rounding > max(self.tol, least / _AT_ROUNDING) and not dense.fits(self.problem):
+            return True
+        steps = self.count - self.started
+        earlier = least_error(self.checks, self.started, self.started + steps / 3)
+        return steps >= _FEWEST_TO_STALL and 2 * least > earlier
 
     def _is_too_slow(self) -> bool:
         return not self.verdict and is_too_slow(self.checks, self.started, self.tol, self.patience)
@@ -190,6 +216,9 @@ class CertifiedIteration(Iteration):
         self.duals, self.residuals = duals, residuals
         self.move_to(x)
         self._keep(UNKNOWN)
+
+    def distrust_state(self) -> None:
+        """Mend a state that was saved under another choice of preconditioner."""
 
     def settings(self) -> list[Any]:
         return [self.plan.model]
@@ -234,4 +263,7 @@ class CertifiedIteration(Iteration):
         return f"{report} {self._advice()}" if status == Status.MAX_ITERATIONS else report
 
     def _advice(self) -> str:
-        return "Raise niter or tol, or go on from x0=r.x, v0=r."
+        if self.reason != "precision":
+            return "Raise niter or tol, or go on from x0=r.x, v0=r."
+        wider = ", or pass Op and y in double precision" if self.problem.is_single_precision else ""
+        return f"Rounding allows no less. Raise tol to {2 * worst(self.best_errors):.0e}{wider}."

@@ -180,6 +180,10 @@ class Step:
         )
         self.safety = self.safety**_SAFETY_DECAY
 
+    def adopt(self, weights: list[float]) -> None:
+        """Take over the weights that the problem's own blocks had in another metric."""
+        self.reweight([*weights, *self.weights[len(weights) :]])
+
     def _squared_length(self, dx: Array) -> float:
         squares = zip(self._term_weights(), self.metric.squares(dx), strict=True)
         return _MARGIN * self.safety * sum(weight * square for weight, square in squares)

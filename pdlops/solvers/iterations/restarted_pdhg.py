@@ -13,12 +13,15 @@ from pdlops.solvers.compiled import dispatch
 from pdlops.solvers.convergence.certificate import Candidate, Certificate, worst
 from pdlops.solvers.convergence.duality import infeasibility, is_nonnegative, objective
 from pdlops.solvers.iterations import restarts, step_weights
+from pdlops.solvers.iterations.audition import Audition
 from pdlops.solvers.iterations.certified import Best, CertifiedIteration, Plan
 from pdlops.solvers.iterations.costs import first_order_seconds
 from pdlops.solvers.iterations.pdhg_step import Point
 from pdlops.solvers.iterations.pdhg_step_in_basis import step_for
 from pdlops.solvers.iterations.watchdog import Watchdog
 from pdlops.solvers.preconditioners.choice import metric_for
+from pdlops.solvers.preconditioners.metric import Metric
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
 _OVER_RELAXATION = 1.8
@@ -26,6 +29,8 @@ _OVER_RELAXATION = 1.8
 _SHORT_PATIENCE = 200
 # With so small a share of large singular values, first-order steps only provide a start.
 _ILL_POSED = 0.1
+# After so many steps without a feasible point, delta is suspected.
+_LONG_RUN = 1000
 _REASONS = {"undecidable": "precision", "stalled": "stalled"}
 _FINDINGS = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
 
@@ -42,6 +47,7 @@ class RestartedIteration(CertifiedIteration):
     most_patience = 12_000
     saved: ClassVar[dict[str, str]] = {
         **CertifiedIteration.saved,
+        "audition": "audition",  # before the rest, since it makes the step that they fill
         "step": "T",
         "point": "point",
         "anchor": "anchor",
@@ -50,12 +56,19 @@ class RestartedIteration(CertifiedIteration):
         "watchdog": "watchdog",
     }
 
+    _unshown: Point | None
+
     def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
         problem, model = dispatch.with_compiled_gradients(plan.problem), model or plan.model
         metric = metric_for(problem, model)
+        self._use(problem, metric)
+        self.watchdog = Watchdog(problem, plan.tol, metric, is_cheap=model == "exact")
+        self._audition, self._unshown = Audition(), None
+        super().__init__(replace(plan, problem=problem), x, duals, model)
+
+    def _use(self, problem: Problem, metric: Metric) -> None:
         self.method = "restarted PDHG" + (f" with {metric.name}" if metric.name else "")
         self.T = step_for(problem, metric)
-        self.watchdog = Watchdog(problem, plan.tol, is_cheap=model == "exact")
         self._anchored = not (metric.is_spectral and problem.penalties)
         if self._anchored:
             self._balancing = step_weights.ANCHORED
@@ -63,8 +76,35 @@ class RestartedIteration(CertifiedIteration):
             self._balancing = step_weights.ON_DAMPED_IMAGES
         else:
             self._balancing = step_weights.ON_IMAGES
-        self._unshown: Point | None = None
-        super().__init__(replace(plan, problem=problem), x, duals, model)
+
+    @property
+    def audition(self) -> Audition:
+        return self._audition
+
+    @audition.setter
+    def audition(self, audition: Audition) -> None:
+        self._audition = audition
+        if audition.model != "auto":
+            self._use(self.problem, metric_for(self.problem, audition.model))
+            self.schedule = restarts.Schedule(self._anchored)
+
+    def _review_model(self) -> None:
+        """If the present metric's turn is over, go on from here in the next."""
+        problem, before, run = self.problem, self.T, (self.checks, self.started, self.count)
+        if self.model != "auto" or dense.is_affordable(problem) or problem.gate.is_closing:
+            return
+        if not self._audition.is_due(problem, *run, before.safety):
+            return
+        audition = self._audition.after_turn(problem, *run)
+        metric = metric_for(problem, audition.model)
+        if metric is not before.metric:
+            method, x = self.method, before.admissible(before.to_outer(self.point))
+            with problem.gate.watching(None):  # half a change would leave no state to go on from
+                self._use(problem, metric)
+                self.T.adopt(before.weights[: len(problem.blocks)])
+                self.earlier_methods = [*self.earlier_methods, method]
+                self.move_to(x)
+        self._audition = audition
 
     def step_seconds(self) -> float:
         # An operator of low rank is taken to be a dense matrix behind its functions.
@@ -113,6 +153,15 @@ class RestartedIteration(CertifiedIteration):
         self._restart_at(self.T.to_inner(self.T.point_at(x, self.duals, self.residual)))
 
     def recover(self) -> None:
+        self.move_to(self.x)
+
+    def distrust_state(self) -> None:
+        T = self.T
+        if T.metric.is_bound and len(T.weights) == len(T.blocks) and not self.problem.parts:
+            return  # the exact and the plain models have not changed
+        weights = T.weights[: len(self.problem.blocks)]
+        self._use(self.problem, T.metric)
+        self.T.adopt(weights)
         self.move_to(self.x)
 
     def _restart_at(self, point: Point) -> None:
@@ -168,6 +217,9 @@ class RestartedIteration(CertifiedIteration):
         if restart:
             T.reweight(self._balancing.rebalanced(T.weights, *moves, errors))
         self.gave_up = self._is_too_slow()
+        if restart and not (self.verdict or self.gave_up):
+            with suppress(Stopped):
+                self._review_model()
 
     def _certify(self, mapped: Point, subgradient: Array) -> Certificate:
         """Judge T z, and return the errors that the weights follow."""
@@ -219,14 +271,15 @@ class RestartedIteration(CertifiedIteration):
         T = self.T
         return largest(T.inverse.tau) if T.metric.is_diagonal else math.nan, T.sigmas[0]
 
+    @property
+    def is_out_of_reach(self) -> bool:
+        return self.watchdog.finding in ("infeasible", "undecidable", "stalled")
+
     def verdict_on_resume(self) -> Status | None:
         if self.watchdog.finding:
+            self.reason = _REASONS.get(self.watchdog.finding, "steps")
             return _FINDINGS.get(self.watchdog.finding, Status.MAX_ITERATIONS)
         return super().verdict_on_resume()
-
-    @property
-    def reason(self) -> str:  # type: ignore[override]
-        return _REASONS.get(self.watchdog.finding, "steps")
 
     def explain(self, status: Status) -> str:
         if self.watchdog.finding and status != Status.STOPPED:
@@ -235,12 +288,9 @@ class RestartedIteration(CertifiedIteration):
 
     def _advice(self) -> str:
         advice = super()._advice()
-        if self.count >= 1000 and all(violation > self.tol for _, violation, *_ in self.checks):
+        is_never_met = all(violation > self.tol for _, violation, *_ in self.checks)
+        if self.count >= _LONG_RUN and is_never_met and self.reason == "steps":
             advice = "No x tried met the constraint: delta may be below the noise level. Raise it."
-        elif self.count >= 1000 and self.best.step < self.count / 2:
-            remedy = ", or use double precision" if self.problem.is_single_precision else ""
-            advice = "The errors have stopped falling, and the precision may not allow less. "
-            advice += f"Raise tol{remedy}."
         if not all(block.map.trusted or block.map.verified for block in self.problem.blocks):
             advice += " An adjoint is approximate or unchecked, which can stall a run too."
         return advice

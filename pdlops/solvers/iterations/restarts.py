@@ -6,9 +6,13 @@ from typing import ClassVar
 
 from pdlops.solvers.convergence.certificate import worst
 
+# A cycle ends when its move has fallen by the first factor, or by the second and is rising, or when
+# it has had this share of all steps (Lu and Yang's rules, with shorter cycles).
 _AMPLE_DECAY, _SOME_DECAY, _LONG_CYCLE, _SHORTEST_CYCLE = 0.5, 0.8, 0.15, 4
 # Until the errors are within this factor of the tolerance, certify little but at restarts.
 _NEAR, _LONGEST_WAIT = 2.0, 40
+# A pace cannot be told from fewer steps.
+_FEWEST_TO_JUDGE = 30
 
 Checks = Sequence[Sequence[float]]
 """For each certificate so far, its step and its errors."""
@@ -65,15 +69,19 @@ class Schedule:
         return self._looks(steps) and (near or count - step >= max(_LONGEST_WAIT, steps // 20))
 
 
+def least_error(checks: Checks, first: float, last: float) -> float:
+    """Return the least error of the checks after one step and up to another."""
+    return min(
+        (worst(errors) for step, *errors in checks if first < step <= last), default=math.inf
+    )
+
+
 def is_too_slow(checks: Checks, started: int, tol: float, patience: float) -> bool:
     """Tell whether, at the pace of its second half, a run needs over ``patience`` more steps."""
     steps = checks[-1][0] - started if checks else -1
-    if steps < min(patience, max(patience / 4, 30)):
+    if steps < min(patience, max(patience / 4, _FEWEST_TO_JUDGE)):
         return False
-    now = min(worst(each[1:]) for each in checks if each[0] > started)
-    half = min(
-        (worst(each[1:]) for each in checks if 0 < each[0] - started <= steps / 2), default=0
-    )
-    if not 0 < now < half or steps > 2 * patience:
+    now, half = (least_error(checks, started, started + each) for each in (steps, steps / 2))
+    if not 0 < now < half < math.inf or steps > 2 * patience:
         return True
     return steps / 2 * math.log(now / tol) / math.log(half / now) > patience

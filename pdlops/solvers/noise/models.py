@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdlops._arrays import is_distributed, like, random_like, reshaped, to_host
+from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.noise.estimate import fine_scales, is_plain_noise, is_telling
 from pdlops.solvers.noise.floor import Floor, coloured_floor, tied_floor
 from pdlops.solvers.noise.probes import fine_probe, sign_probe
 from pdlops.solvers.noise.stated import Stated
-from pdlops.solvers.noise.trials import Fitter, Probe, regularizer_value
+from pdlops.solvers.noise.trials import Fitter, Probe
 from pdlops.solvers.problem import Problem
 
 # With nothing to go by, the search starts as if the noise were this share of the data.

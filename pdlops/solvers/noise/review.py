@@ -11,12 +11,13 @@ from collections.abc import Callable
 from pdlops._arrays import Array, norm
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
+from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice, outcome
 from pdlops.solvers.noise.estimate import MIN_SAMPLES
 from pdlops.solvers.noise.risk import safe_radius
 from pdlops.solvers.noise.search import Search
-from pdlops.solvers.noise.trials import Fitter, Stopped, regularizer_value
+from pdlops.solvers.noise.trials import Fitter, Stopped
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import ConvergenceWarning, Status
@@ -74,7 +75,7 @@ class Review:
         if not self._is_open:
             return False
         if ending in (Status.INFEASIBLE, Status.MAX_ITERATIONS):
-            return _has_missed(iteration, ending)
+            return ending == Status.INFEASIBLE or iteration.is_out_of_reach
         if not self._choice.stated.norm:
             return False
         if ending == Status.CONVERGED:
@@ -121,10 +122,3 @@ class Review:
         if ending in (None, Status.CONVERGED):
             warn(note, ConvergenceWarning)
         return choice.noting(note)
-
-
-def _has_missed(iteration: Iteration, ending: Status) -> bool:
-    """Tell whether a run that gave up did so for want of a feasible point."""
-    ball = iteration.problem.data.functional
-    misfit = ask.misfit_of(ball, iteration.Kx[0]) or 0.0
-    return ending == Status.INFEASIBLE or misfit > (ask.radius_of(ball) or 0.0)

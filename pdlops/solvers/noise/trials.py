@@ -17,7 +17,7 @@ from pdlops._arrays import Array, inner, norm, random_like
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
 from pdlops.operators.gate import Stopped
-from pdlops.solvers.convergence.duality import value
+from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.colour import excess_correlation
@@ -78,12 +78,6 @@ class Fit:
     point: Point
     slope: Point
     """How the point moves with y along the probe."""
-
-
-def regularizer_value(problem: Problem, x: Array) -> float:
-    """Return R(x) + G(x), which takes no product with the forward operator."""
-    others = sum(value(term.functional, term.forward(x)) for term in problem.penalties)
-    return value(problem.primal, x) + others
 
 
 def combined(a: float, first: Point, b: float, second: Point) -> Point:

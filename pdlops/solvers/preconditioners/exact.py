@@ -1,12 +1,13 @@
 """The matrices themselves, for small problems. With them the iteration is ADMM."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdlops._arrays import Array, norm
 from pdlops._arrays.real import flat, unflat
 from pdlops.solvers import dense
 from pdlops.solvers.preconditioners.metric import Inverse, Metric
-from pdlops.solvers.problem import PerTerm, Problem
+from pdlops.solvers.problem import PerTerm
 
 
 class Exact(Metric):
@@ -15,9 +16,17 @@ class Exact(Metric):
     name = "an exact preconditioner"
     is_bound = is_factorized = True
 
-    def __init__(self, problem: Problem) -> None:
-        self.domain, self.matrices = problem.domain, dense.matrices(problem)
-        self._unseen, self._rounding = dense.unseen_directions(problem), problem.rounding
+    def __init__(
+        self, matrices: PerTerm[dense.Matrix], unseen: NDArray, domain: Array, rounding: float
+    ) -> None:
+        """``unseen`` spans the directions that no matrix sees, along which x must not move."""
+        self.domain, self.matrices, self._unseen, self._rounding = (
+            domain,
+            matrices,
+            unseen,
+            rounding,
+        )
+        self.exact = matrices.each(lambda _: True)
         self._grams = self.matrices.each(lambda matrix: matrix.T @ matrix)
         self.gains = self._grams.each(
             lambda gram: float(np.sqrt((gram * gram).sum() / (gram.trace() or 1))) or 1.0

@@ -46,10 +46,12 @@ class LowRank(Metric):
     """Adds sum w w* to the fidelity's model in another metric; inverted by Woodbury's identity."""
 
     is_factorized = is_low_rank = True
+    misfit = 0.0
 
     def __init__(self, base: Diagonal | Spectral, vectors: list[Array]) -> None:
         self.base, self.name = base, f"a preconditioner of rank {len(vectors)}"
         self.gains = replace(base.gains, data=math.hypot(base.gains.data, max(map(norm, vectors))))
+        self.exact = base.exact and replace(base.exact, data=False)
         self._span = Span(0 * self._forward(vectors[0]))
         for vector in vectors:
             self._span.append(self._forward(vector))

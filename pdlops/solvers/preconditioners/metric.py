@@ -48,6 +48,10 @@ class Metric(ABC):
     """Whether the operator is modelled by a few singular vectors."""
     damps = False
     """Whether the operator's spectral model is other than a multiple of the identity."""
+    misfit = 1.0
+    """The share of K* K that the fidelity's model leaves unexplained, if that was measured."""
+    exact: PerTerm[bool] | None = None
+    """For each term, whether its model is known to be K* K itself; None if none is."""
     gram: Gram | None = None
     """The model of the fidelity's operator, if a basis fits it."""
     row_steps: float | Array = 1.0
@@ -65,6 +69,11 @@ class Metric(ABC):
     @abstractmethod
     def inverse(self, weights: PerTerm[float]) -> Inverse:
         """Return the inverse of M."""
+
+    def doubting(self, weights: PerTerm[float], doubt: float) -> PerTerm[float]:
+        """Return the weights, with those of the models that are not `exact` times ``doubt``."""
+        exact = self.exact or weights.each(lambda _: False)
+        return weights.each(lambda weight, is_exact: weight if is_exact else doubt * weight, exact)
 
     @abstractmethod
     def squares(self, x: Array) -> PerTerm[float]:

@@ -1,0 +1,105 @@
+"""What it would cost to meet the constraint on the data exactly.
+
+A small excess may still hide a large error along a direction that K barely sees. The dual prices
+an excess only along the directions that it has met, so x is moved into the ball and valued there.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pdlops._arrays import Array, norm
+from pdlops._arrays.real import flat, unflat
+from pdlops.functionals import interface as ask
+from pdlops.functionals.interface import Ellipsoid, relative
+from pdlops.solvers import dense
+from pdlops.solvers.convergence.duality import regularizer_value
+from pdlops.solvers.convergence.least_misfit import LeastSquares
+from pdlops.solvers.preconditioners.scaling import row_lengths
+from pdlops.solvers.problem import Problem, remembered
+
+# With rows of one length and no squared singular value below this, no direction is faint.
+_NOT_FAINT = 1e-3
+# A residual of so many rounding units of y is gone.
+_GONE = 30
+# After so many steps, a residual that has fallen by less than this factor since a quarter of them
+# shows singular values without a gap. Then the dual has met each size in turn, and priced it.
+_FEWEST_STEPS, _CRAWL = 64, 10.0
+
+
+def ball_of(problem: Problem) -> Ellipsoid | None:
+    """Return the fidelity as an l2 ball. With radius 0, a ball in any norm is one."""
+    fidelity = problem.data.functional
+    if ask.measures_misfit(fidelity) and ask.radius_of(fidelity) == 0:
+        return Ellipsoid(0.0)
+    return ask.ellipsoid_form(fidelity)
+
+
+def cost_by_factorization(problem: Problem, x: Array, rounding: float) -> float:
+    """Return the relative rise of the objective for an equality, from the matrix."""
+    matrix = dense.full(dense.matrices(problem).data)
+    heights = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
+    rows = matrix / heights[:, None]
+    if len(rows) <= rows.shape[1] and np.linalg.eigvalsh(rows @ rows.T)[0] > _NOT_FAINT:
+        return 0.0
+    cutoff = max(rounding / 2, 1e-13)
+    move = np.linalg.lstsq(rows, flat(problem.data.forward(x)) / heights, cutoff)[0]
+    return _rise(problem, x, unflat(move, x))
+
+
+def cost_by_iteration(
+    problem: Problem, ball: Ellipsoid, x: Array, residual: Array, tol: float, most_steps: int
+) -> float:
+    """Return the same for any ball by conjugate gradients, or a lower value that is above tol.
+
+    If they do not finish it is infinite.
+    """
+    for move, is_finished in _moves(problem, ball, residual, most_steps):
+        cost = _rise(problem, x, move)
+        if is_finished or cost > tol:
+            return cost
+    return math.inf
+
+
+def _moves(
+    problem: Problem, ball: Ellipsoid, residual: Array, most_steps: int
+) -> Iterator[tuple[Array, bool]]:
+    """Yield ever better solutions of K dx = residual, each after twice the steps of the last."""
+    weights = ball.weights if ball.radius else 1 / _row_lengths(problem)
+    equations = problem.with_data(
+        functional=ask.of_ellipsoid(Ellipsoid(0.0, weights)), shift=residual
+    )
+    search = LeastSquares(replace(equations, split=()), problem.domain, tol=0.0, length=1.0)
+    goal = ball.radius + _GONE * problem.rounding * norm(weights * problem.y)
+    misfits = [norm(weights * residual)]
+    if misfits[0] <= goal:
+        yield problem.domain, True
+    for steps in range(1, most_steps + 1):
+        before = search.x
+        search.advance(1)
+        last, now = misfits[-1], norm(weights * search.residual)
+        misfits.append(now)
+        if now <= goal:
+            # Along a step with an exact line search, the squared misfit is a parabola.
+            share = 1 - math.sqrt((goal**2 - now**2) / (last**2 - now**2))
+            yield before + share * (search.x - before), True
+        crawls = not ball.radius and steps >= _FEWEST_STEPS and _CRAWL * now > misfits[steps // 4]
+        is_finished = crawls or search.exhausted or search.feasible
+        if is_finished or steps.bit_count() == 1:
+            yield search.x, is_finished
+
+
+@remembered
+def _row_lengths(problem: Problem) -> float | Array:
+    """An equation means the same in any units, so all are given one length."""
+    return row_lengths(problem.data.map)
+
+
+def _rise(problem: Problem, x: Array, move: Array) -> float:
+    """The least objective is at most that of a feasible point, so x is at most this far below."""
+    before, after = regularizer_value(problem, x), regularizer_value(problem, x - move)
+    if not (before and math.isfinite(after - before)):
+        return 0.0
+    return relative(max(after - before, 0.0), abs(before))
