@@ -103,6 +103,11 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         return _matrix_map(operator, new_zeros(home, dims, unknown), new_zeros(home, dimsd, dtype))
 
     dtype = np.result_type(dtype, np.float32)
+    if _is_real_identity(operator) and type(home) is np.ndarray and dtype.kind == "f":
+        # Probing and testing it would take longer than denoising does.
+        domain, data = np.zeros(dims, dtype), np.zeros(dimsd, dtype)
+        rounding = max(epsilon(data), _declared_rounding(operator))
+        return LinearMap(copied, copied, domain, data, rounding, operator, None, 1.0, trusted=True)
     matvec, rmatvec = products(operator, new_zeros(home, 1, dtype), "Op")
     if is_complex(operator):
         dtype = np.result_type(dtype, np.complex64)
@@ -164,6 +169,11 @@ def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> 
     return LinearMap(
         matrix.dot, rmatvec, domain, data, epsilon(data), operator, stored, trusted=True
     )
+
+
+def _is_real_identity(operator: pylops.LinearOperator) -> bool:
+    rows, columns = operator.shape
+    return type(operator) is pylops.Identity and rows == columns and not is_complex(operator)
 
 
 def _declared_rounding(operator: pylops.LinearOperator) -> float:

@@ -34,6 +34,8 @@ _TYPICAL_NOISE = 0.01
 # A full certificate that fails costs as many products as twenty steps. So its quick estimate, which
 # an inexact model makes too low, starts out raised by this factor.
 _CAUTION = 3.0
+# x lags if the duals' residual is this many times their gaps.
+_LAGGING = 2.0
 # Sweeps that have come this close give the next method a better start than it would have had.
 _WORTH_HANDING_ON = 1e-2
 
@@ -295,12 +297,15 @@ class ModelIteration(CertifiedIteration):
         self.best = Best(self.count, x, self.problem.data.map.range, None)
         self.best_errors = UNKNOWN
         candidate = self._candidate(gradient)
-        errors = self.certifier.quickly(candidate, effort)
-        if self.certifier.wants_full(errors, effort):
+        # Where the duals add up to zero, the full check takes no longer than the quick one.
+        errors = self.certifier.quickly(candidate, effort) if candidate.slope.any() else None
+        if errors is None or self.certifier.wants_full(errors, effort):
             errors = self.certifier.in_full(candidate, effort)
         self._duals = candidate.duals
         self._judge(errors, candidate.x)
         self.progress.note_certificate(worst(errors))
+        if not self._follows and errors.optimality > _LAGGING * sum(errors.pair_gaps):
+            self.splitting.hasten()
 
     def _candidate(self, gradient: NDArray | None) -> Candidate:
         """Return x within its bounds, with duals that add up to as little as can be had cheaply."""

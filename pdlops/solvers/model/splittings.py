@@ -65,6 +65,9 @@ class Splitting(ABC):
         """Make the iterate the origin. The model follows."""
         self.sweeps.x[:] = 0
 
+    def hasten(self) -> None:  # noqa: B027 (only a coupling holds x back)
+        """Let x move faster, since a certificate has found that it lags behind the duals."""
+
     def measure(self) -> float:
         """Bring `cost` up to date, and return the part of the duality gap that shows here."""
         self.cost, gap = self.sweeps.value_and_gap()
@@ -159,15 +162,22 @@ class Reflecting(Splitting):
         **Splitting.saved,
         "coupling": "coupling",
         "pull": "_pull",
+        "restraint": "_restraint",
     }
     # Ten sweeps take as long as the transforms of a round.
     _FEWEST_SWEEPS, _LENGTHENING = 10, 0.01
     _SIGMA, _COUPLING, _RELAXATION = 0.8, 0.2, 1.7
+    # Where x lags, the dual steps and the coupling shrink by this factor.
+    _HASTE = 0.25
 
     def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
         super().__init__(sweeps, model, share)
         self._pull: Any = None
         """The coordinates of the regularizer's subgradient, coupling * (target - x)."""
+        self._restraint = 1.0
+
+    def hasten(self) -> None:
+        self._restraint *= self._HASTE
 
     def start_from(self, slope: NDArray, size: float, force: float) -> None:
         coordinates = self.model.coordinates
@@ -184,10 +194,10 @@ class Reflecting(Splitting):
         count = self._FEWEST_SWEEPS
         if model.is_exact:
             count = min(count + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
-        sigmas = self._sigmas(count, self._SIGMA)
+        sigmas = self._sigmas(count, self._restraint * self._SIGMA)
         # Between the curvatures of the two sides.
         sides = model.multiplier * self.share * sigmas[-1] * sweeps.squared_norm
-        coupling = self._boosts[1] * self._COUPLING * math.sqrt(sides)
+        coupling = self._boosts[1] * self._COUPLING * math.sqrt(self._restraint * sides)
         sigmas *= self._boosts[0]
         before = None
         # Just after a correction, x moves for reasons that have nothing to do with the steps.
