@@ -5,7 +5,8 @@ Nagy, Numerical Algorithms 81, 2019). Otherwise each new vector is the precondit
 """
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +79,7 @@ class GolubKahan(CertifiedIteration):
         self._weights = curvature**0.5 if ball is None else ball.weights
         self._terms, self._capacity = problem.penalties, capacity(problem)
         self._curvature = ask.curvature_of(ask.uncentered(problem.primal)[0])
+        self._is_plain = isinstance(self._curvature, float) and not self._terms
         self._inverse = regularizer_inverse(problem)
         # Then the model's inverse is exact, and can move all of the error into the pairs' gaps.
         self._is_exact = not problem.smooth and all(
@@ -87,7 +89,7 @@ class GolubKahan(CertifiedIteration):
         super().__init__(plan, x, duals, "regularizers" if self._is_exact else "auto")
         # Any point where the regularizers' gradient vanishes will do.
         self._center = problem.default_start
-        self._offset = self._gradient(self._center)
+        self._is_off_center = bool(norm(self._gradient(self._center)))
         misfit = -problem.data.forward(self._center) if norm(self._center) else problem.y
         self._misfit = norm(misfit := self._weights * misfit)
         self.V, self.U, self.AtU = Span(x * 0), Span(0 * problem.y), Span(x * 0)
@@ -112,7 +114,7 @@ class GolubKahan(CertifiedIteration):
         wanted = self._inverse(self.direction / (norm(self.direction) or 1))
         v = self.V.orthogonalized(self.V.orthogonalized(wanted)[0])[0]
         if (
-            norm(self._offset)
+            self._is_off_center
             or not norm(v) > 10 * self.problem.rounding * norm(wanted)
             or self._misfit <= (self._radius or 0)
         ):
@@ -121,14 +123,26 @@ class GolubKahan(CertifiedIteration):
         self._extend(v / norm(v))
         size = len(self.V)
         full = size >= min(self._capacity, 2 * entries(v))
-        # The small problem is solved each time the subspace has grown by an eighth.
-        due = size == 1 or int(8 * math.log(size)) > int(8 * math.log(size - 1))
-        if not (self._terms or full or due):
+        if not (self._terms or full or self._is_due(size)):
             self._log(self.residuals[-1])
             return
         self._solve()
         stalled = size > 3 * self.best.step + 20 and worst(self.best_errors) < 1e-3
         self.gave_up = (full or stalled) and not self.verdict
+
+    def _is_due(self, size: int) -> bool:
+        """The small problem is solved each time the subspace has grown by an eighth.
+
+        While the radius is out of reach its solution is of no use, and doubling will do.
+        """
+        if size == 1:
+            return True
+        if int(8 * math.log(size)) == int(8 * math.log(size - 1)):
+            return False
+        if self._radius is None or self.checks or size.bit_count() == 1:
+            return True
+        unreached = np.linalg.qr(self.H, mode="complete").Q[0, -1]
+        return bool(abs(unreached) * self._misfit < self._radius)
 
     def _extend(self, v: Array) -> None:
         self.V.append(v)
@@ -138,6 +152,9 @@ class GolubKahan(CertifiedIteration):
         self.direction = self._add_left(u / norm(u) if is_new else 0 * u)
         self.H = _bordered(self.H)
         self.H[:, -1] = [*column, norm(u) * is_new]
+        if self._is_plain:
+            self.gram = self._curvature * np.eye(len(self.V))
+            return
         curved = self._curvature * v
         for term in self._terms:
             curved = curved + term.map.adjoint(term.functional.grad(term.map.forward(v)))
@@ -146,7 +163,8 @@ class GolubKahan(CertifiedIteration):
 
     def _solve(self) -> None:
         problem = self.problem
-        c, misses, multiplier = _projected_solution(self.H, self.gram, self._misfit, self._radius)
+        gram = self._curvature if self._is_plain else self.gram
+        c, misses, multiplier = _projected_solution(self.H, gram, self._misfit, self._radius)
         self.x = self._center + self.V.combined(c)
         weighted, back = self.U.combined(misses), self.AtU.combined(misses)
         if not isinstance(self._weights, float):
@@ -186,19 +204,46 @@ def _bordered(matrix: NDArray) -> NDArray:
     return larger
 
 
-def _projected_solution(
-    H: NDArray, gram: NDArray, misfit: float, radius: float | None
-) -> tuple[NDArray, NDArray, float]:
-    """Minimize c G c / 2 + m ||H c - misfit e1||^2 / 2; m is 1, or makes the residual the radius.
+class _Decoupled(NamedTuple):
+    """H = left diag(cosines) Z and balance^2 G = Z* diag(sines^2) Z: their generalized SVD."""
 
-    Return c, the residual and m. The generalized singular values of the pair decouple it.
-    """
+    left: NDArray
+    cosines: NDArray
+    sines: NDArray
+    balance: float
+    solve: Callable[[NDArray], NDArray]
+    """Applies the inverse of Z."""
+
+
+def _decoupled(H: NDArray, gram: NDArray | float) -> _Decoupled:
+    """A number stands for a multiple of the identity, which needs only the plain SVD."""
+    size = np.linalg.norm(H) or 1.0
+    if isinstance(gram, float):
+        left, values, right = np.linalg.svd(H)
+        lengths = np.hypot(values, size)
+        balance = float(size / math.sqrt(gram))
+        return _Decoupled(
+            left, values / lengths, size / lengths, balance, lambda z: (z / lengths) @ right
+        )
     values, vectors = np.linalg.eigh(gram)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-    balance = (np.linalg.norm(H) or 1.0) / (np.linalg.norm(root) or 1.0)
+    balance = float(size / (np.linalg.norm(root) or 1.0))
     q, r = np.linalg.qr(np.vstack([H, balance * root]))
     left, cosines, right = np.linalg.svd(q[: len(H)])
     sines = np.linalg.norm(q[len(H) :] @ right.T, axis=0)
+    return _Decoupled(
+        left, cosines, sines, balance, lambda z: np.linalg.lstsq(r, z @ right, rcond=1e-13)[0]
+    )
+
+
+def _projected_solution(
+    H: NDArray, gram: NDArray | float, misfit: float, radius: float | None
+) -> tuple[NDArray, NDArray, float]:
+    """Minimize c G c / 2 + m ||H c - misfit e1||^2 / 2; m is 1, or makes the residual the radius.
+
+    Return c, the residual and m.
+    """
+    left, cosines, sines, balance, solve = _decoupled(H, gram)
     data, floor = misfit * left[0, :-1], abs(misfit * left[0, -1])
 
     kept, fitted = sines**2, cosines**2
@@ -220,6 +265,6 @@ def _projected_solution(
     else:
         log_m = brentq(excess, -limit, limit, xtol=1e-11)
     m = math.exp(log_m)
-    c = np.linalg.lstsq(r, right.T @ (m * cosines * data / (kept + m * fitted)), rcond=1e-13)[0]
+    c = solve(m * cosines * data / (kept + m * fitted))
     residual = left @ np.append(misses(log_m), -misfit * left[0, -1])
     return c, residual, m / balance**2 if reached else math.inf
