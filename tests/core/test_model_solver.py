@@ -141,6 +141,20 @@ def test_channels_and_complex_parts_share_their_edges():
     agrees_with_cvxpy(IDENTITY + 0j, line, "compiled PDHG", truth=TRUTH * np.exp(2j * BACKGROUND))
 
 
+@pytest.mark.parametrize(
+    ("A", "reg"),
+    [(IDENTITY, pdlops.TGV(SHAPE)), (MIRRORED, 2 * pdlops.TGV(SHAPE, ratio=1.5) + pdlops.Box(0))],
+    ids=["denoising", "deblurring"],
+)
+def test_tgv_agrees_with_restarted_pdhg(A, reg):
+    y, delta = observed(A, TRUTH + BACKGROUND, noise=0.1)
+    r = pdlops.solve(opaque(A), y, reg, delta=delta, tol=1e-5)
+    assert r.converged
+    assert r.method.endswith(("diagonal model", "model in the DCT basis"))
+    plain = pdlops.RestartedPDHG(opaque(A)).solve(y, reg, delta=delta, tol=1e-5)
+    assert distance(r.x, plain.x) < 1e-3
+
+
 WIDE = {
     "l1 in a box": (
         pdlops.L1(weights=RAMP) + pdlops.Box(-0.1, 1),

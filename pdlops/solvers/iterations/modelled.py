@@ -15,9 +15,9 @@ from pdlops.solvers.convergence.certificate import UNKNOWN, Candidate, worst
 from pdlops.solvers.convergence.duality import value
 from pdlops.solvers.iterations.base import Answer
 from pdlops.solvers.iterations.certified import Best, CertifiedIteration, Plan
-from pdlops.solvers.model.gram import changes_nothing, model_of, squares_of
+from pdlops.solvers.model.gram import changes_nothing
 from pdlops.solvers.model.progress import Progress
-from pdlops.solvers.model.regularizer import regularizer_of
+from pdlops.solvers.model.reading import reading_of
 from pdlops.solvers.model.subspace import Subspace
 from pdlops.solvers.status import Status
 
@@ -70,28 +70,19 @@ class ModelIteration(CertifiedIteration):
 
     @classmethod
     def applies(cls, plan: Plan) -> bool:
-        problem = plan.problem
-        if not plan.precondition or problem.parts or dense.fits(problem):
+        if not plan.precondition or dense.fits(plan.problem):
             return False
-        if not type(problem.domain) is type(problem.y) is np.ndarray:
-            return False
-        squares, regularizer = squares_of(problem), regularizer_of(problem)
-        if squares is None or regularizer is None:
-            return False
-        if not (regularizer.groups or regularizer.own.has_weight or regularizer.own.has_curvature):
-            return False
-        model = model_of(problem, squares.weights)
-        return isinstance(model, Subspace) or (model is not None and bool(regularizer.groups))
+        return reading_of(plan.problem) is not None
 
     def __init__(self, plan: Plan, x: NDArray, duals: list[NDArray]) -> None:
         # Imported here, since it loads numba.
         from pdlops.solvers.model.choice import splitting_for
 
         problem = dispatch.with_compiled_gradients(plan.problem)
-        squares, regularizer = squares_of(problem), regularizer_of(problem)
-        assert squares is not None and regularizer is not None
-        model = model_of(problem, squares.weights)
-        assert model is not None
+        reading = reading_of(problem)
+        assert reading is not None
+        image, squares, regularizer, model = reading
+        self._image = regularizer.image
         self._layout, self._gain = regularizer.layout, model.gain
         self._scale = (squares.weights / model.gain) ** 2
         """The squared weights, in the units of the model."""
@@ -105,9 +96,9 @@ class ModelIteration(CertifiedIteration):
         is_moderate = all(1 / _SINGLE_RANGE < each < _SINGLE_RANGE for each in scales)
         is_single = plan.tol >= _SINGLE_TOL and is_moderate and regularizer.groups
         real = np.float32 if is_single else np.float64
-        self.splitting = splitting_for(problem, regularizer, model, bound, real)
+        self.splitting = splitting_for(image, regularizer, model, bound, real)
         quadratic = self.splitting.model
-        self._follows = not (quadratic.is_exact and quadratic.coordinates.is_complete)
+        self._follows = isinstance(model, Subspace) or not quadratic.is_exact
         """Whether the origin moves at every step."""
         self.progress = Progress(plan.tol, takes_products=self._follows)
         exact = "an exact" if quadratic.is_exact else "a corrected"
@@ -147,7 +138,7 @@ class ModelIteration(CertifiedIteration):
         self._duals = duals
 
     def _split_duals(self) -> list[NDArray]:
-        layout, duals, start = self._layout, [], 0
+        layout, duals, start = self._image, [], 0
         for block in self.problem.split:
             dual = np.empty_like(block.map.range, order="C")
             for part in dual.reshape(-1, *layout.shape):
@@ -181,7 +172,7 @@ class ModelIteration(CertifiedIteration):
             self._fit_roughly(misfit)
         sweeps.x[:] = 0
         sweeps.measure_from(self.origin)
-        sweeps.set_duals([row for dual in others for row in layout.rows(dual)])
+        sweeps.set_duals([row for dual in others for row in self._image.rows(dual)])
         splitting.measure()
 
         # At a solution, the data pull on x as hard as the regularizer does.
@@ -210,15 +201,17 @@ class ModelIteration(CertifiedIteration):
         coordinates = model.coordinates
         gradient = layout.flat(problem.data.map.adjoint(self._scale * self.residual))
         slope, level = coordinates.of_slope(gradient), 0.0
+        constant = np.zeros_like(gradient)
+        constant[: self._image.channels * math.prod(layout.grid)] = 1
         if problem.split:
-            ones = coordinates.of(np.ones_like(gradient))
+            ones = coordinates.of(constant)
             rate, curved = float(slope @ ones), model.symbol * ones
             # A constant that the operator barely sees is left out.
             if (curvature := float(ones @ curved)) > self.splitting.share * gradient.size / 100:
                 level = -rate / curvature
                 misfit, slope = misfit + level * rate, slope + level * curved
         ridge = _TYPICAL_NOISE if model.bound is None else model.bound / max(misfit, model.bound)
-        move = level - coordinates.back(slope / (model.symbol + ridge))
+        move = level * constant - coordinates.back(slope / (model.symbol + ridge))
         move = layout.shaped(move).reshape(self.origin.shape)
         self.move_to(problem.primal.project(self.origin + move.astype(self.origin.dtype)))
 

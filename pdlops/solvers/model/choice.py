@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdlops.solvers.model.coordinates import coordinates_of
+from pdlops.solvers.model.coordinates import Entries, Leading, coordinates_of
 from pdlops.solvers.model.gram import Model
 from pdlops.solvers.model.newton import DualNewton
 from pdlops.solvers.model.quadratic import Quadratic
@@ -10,6 +10,7 @@ from pdlops.solvers.model.regularizer import Regularizer
 from pdlops.solvers.model.splittings import Alternating, Direct, Reflecting, Splitting
 from pdlops.solvers.model.subspace import Subspace
 from pdlops.solvers.model.sweeps import Sweeps
+from pdlops.solvers.preconditioners.metric import Gram
 from pdlops.solvers.problem import Problem
 
 # A model that is not exact must lie above K* K. What it misses, such as the edges of an image, does
@@ -28,16 +29,25 @@ def splitting_for(
     real: type[np.floating],
 ) -> Splitting:
     """Return the solver, with the squared radius ``bound`` in the units of the model."""
-    coordinates = coordinates_of(model, regularizer.layout, real)
+    coordinates = coordinates_of(model, regularizer.image, real)
     sweeps, symbol = Sweeps(regularizer, real), coordinates.stored(model.symbol)
+    size = sweeps.points * regularizer.image.channels
+    has_field = size < sweeps.x.size
+    if isinstance(model, Gram) and model.basis is None:
+        share = float(np.mean(symbol))
+        if has_field:
+            symbol = np.pad(symbol + np.zeros(size, real), (0, sweeps.x.size - size))
+        quadratic = Quadratic(Entries(regularizer.layout, real), symbol, bound, is_exact=True)
+        return Direct(sweeps, quadratic, share)
+    if has_field:
+        coordinates = Leading(regularizer.layout, coordinates)
     if isinstance(model, Subspace):
-        quadratic = Quadratic(coordinates, symbol, bound, is_exact=True)
         method = Reflecting if regularizer.groups else DualNewton
-        return method(sweeps, quadratic, float(symbol.sum()) / sweeps.x.size)
-    share = float(np.mean(symbol))
-    if model.basis is None:
-        return Direct(sweeps, Quadratic(coordinates, symbol, bound, is_exact=True), share)
+        quadratic = Quadratic(coordinates, symbol, bound, is_exact=True)
+        return method(sweeps, quadratic, float(symbol.sum()) / size)
 
+    assert model.basis is not None
+    share = float(np.mean(symbol))
     stencils = [block.map.stencil for block in problem.split if block.map.stencil is not None]
     laplacian = coordinates.stored(sum(map(model.basis.laplacian, stencils)))
     smoothest = laplacian <= _LOWEST * laplacian[laplacian > 0].min()
@@ -50,6 +60,6 @@ def splitting_for(
     quadratic = Quadratic(coordinates, symbol, bound, is_exact=model.is_exact)
     own = regularizer.own
     # It would give no exact zeros, except on a bound.
-    if is_blind and not (own.has_weight and np.any(own.lower < 0)):
+    if is_blind and not has_field and not (own.has_weight and np.any(own.lower < 0)):
         return Alternating(sweeps, quadratic, share, laplacian)
     return Reflecting(sweeps, quadratic, share)

@@ -1,5 +1,6 @@
 """The coordinates in which a model of K* K is diagonal, for arrays as a `Layout` stores them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -103,6 +104,28 @@ class Projected(Entries):
             block = self._vectors.take(columns, axis=1) * np.sqrt(weights[columns])
             result += block @ block.T
         return result
+
+
+class Leading(Entries):
+    """Other coordinates for the first channels, and none for a field in the remaining ones."""
+
+    is_complete = False
+
+    def __init__(self, layout: Layout, inner: Entries) -> None:
+        super().__init__(layout, inner.real)
+        self._inner, self._size = inner, math.prod(inner.layout.shape)
+        self.name = inner.name
+
+    def stored(self, symbol: Any) -> Any:
+        return self._inner.stored(symbol)
+
+    def of(self, x: NDArray) -> NDArray:
+        return self._inner.of(x[: self._size])
+
+    def back(self, c: NDArray) -> NDArray:
+        x = np.zeros(math.prod(self.layout.shape), self.real)
+        x[: self._size] = self._inner.back(c)
+        return x
 
 
 def coordinates_of(model: Model, layout: Layout, real: type[np.floating]) -> Entries:

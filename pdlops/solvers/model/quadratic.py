@@ -81,7 +81,7 @@ class Quadratic:
         coordinates, step = self.coordinates, self.position
         whole, slope = slope, coordinates.of_slope(slope)
         if not coordinates.is_complete:
-            self.unseen = whole / coordinates.stiffness - coordinates.back(slope)
+            self.unseen = whole / coordinates.stiffness - coordinates.back(slope.copy())
         self.value, self.slope, self.position = misfit, slope, np.zeros_like(slope)
         if self.is_exact:
             return

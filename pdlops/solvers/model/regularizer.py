@@ -53,6 +53,8 @@ class Regularizer(NamedTuple):
     """The groups' costs plus ``own`` at x - center; all arrays are stored as in ``layout``."""
 
     layout: Layout
+    image: Layout
+    """That of the user's unknown, and of each part of a dual. TGV adds a field's channels to it."""
     members: list[Member]
     groups: list[Group]
     own: Separable
@@ -102,7 +104,7 @@ def regularizer_of(problem: Problem) -> Regularizer | None:
             groups.append(Group(low, low + size, cost.radius, cost.softness))
     own = Separable(*(layout.per_entry(each, domain) for each in own.parameters))
     center = 0.0 if center is None else layout.flat(center + domain)
-    return Regularizer(layout, members, groups, own, center)
+    return Regularizer(layout, layout, members, groups, own, center)
 
 
 def _cost(block: Block) -> _Cost | None:

@@ -74,22 +74,28 @@ class Sweeps:
         real, place, margin = self.real, np.uint64, self._margin
         rows = [k * self._duals.shape[1] + margin for k in range(len(self._duals))]
         firsts = [c * self.points + margin for c in range(self.regularizer.layout.channels)]
-        members, readers = [], [[] for _ in firsts]  # type: ignore[var-annotated]
-        for row, member in zip(rows, self.regularizer.members, strict=True):
-            places = tuple(place(firsts[tap.channel] + tap.shift) for tap in member.taps)
-            members.append((place(row), places, tuple(real(tap.weight) for tap in member.taps)))
-            for tap in member.taps:
-                readers[tap.channel].append((place(row - tap.shift), real(tap.weight)))
-        columns = [
-            (place(first), *zip(*taps, strict=True))
-            for first, taps in zip(firsts, readers, strict=True)
-        ]
+        members = self.regularizer.members
+        reads = [[(firsts[c] + shift, w) for c, shift, w in member.taps] for member in members]
+        readers: list[list[tuple[int, float]]] = [[] for _ in firsts]
+        for row, member in zip(rows, members, strict=True):
+            for channel, shift, weight in member.taps:
+                readers[channel].append((row - shift, weight))
+
+        def table(starts: list[int], taps: list[list[tuple[int, float]]]) -> tuple[Any, ...]:
+            # The kernels need as many taps in each entry, so some get taps of no weight.
+            most = max(map(len, taps), default=0)
+            filled = [each + [(margin, 0.0)] * (most - len(each)) for each in taps]
+            return tuple(
+                (place(start), tuple(place(p) for p, _ in each), tuple(real(w) for _, w in each))
+                for start, each in zip(starts, filled, strict=True)
+            )
+
         most = math.sqrt(np.finfo(real).max)
         groups = [
             (low, high, real(min(radius, most)), real(softness))
             for low, high, radius, softness in self.regularizer.groups
         ]
-        return tuple(columns), tuple(members), tuple(groups)
+        return table(firsts, readers), table(rows, reads), tuple(groups)
 
     def _squared_norm(self) -> float:
         """Bound that of the differences by Schur's test."""
@@ -145,7 +151,7 @@ class Sweeps:
     def point(self, origin: NDArray) -> NDArray:
         """Return origin + x. An entry on a bound or a kink is exactly on it."""
         self.measure_from(origin)
-        layout, _, _, own, center = self.regularizer
+        layout, own, center = self.regularizer.layout, self.regularizer.own, self.regularizer.center
         flat = layout.flat(origin) + self.x
         _, _, *displacements = self._own
         for displacement, place in zip(displacements, (0.0, own.lower, own.upper), strict=True):
