@@ -1,4 +1,4 @@
-"""Timing, caching, tables and work-precision curves shared by the benchmarks."""
+"""Timing, caching and tables shared by the benchmarks."""
 
 import hashlib
 import math
@@ -15,7 +15,6 @@ from typing import Any
 
 import joblib
 import numpy as np
-from matplotlib.figure import Figure
 from pylops.optimization.callback import Callbacks
 
 import pdlops
@@ -23,16 +22,11 @@ import pdlops
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "build" / "benchmarks"
 CACHE = Path(os.environ.get("PDLOPS_BENCH_CACHE") or RESULTS / "cache")
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"]
-MARKERS = ["o", "s", "^", "D", "v"]
 
 Work = Callable[[], object]
 Observer = Callable[[np.ndarray], None]
 Solver = Callable[[Observer], object]
 """Runs, and shows each iterate to the observer."""
-Curve = list[tuple[float, float]]
-"""Pairs of seconds and error."""
 
 HEADLINES: list[str] = []
 """The rows that the topic being run adds to the page's opening table."""
@@ -132,7 +126,8 @@ class Race:
     goal: float
     most_seconds: float = math.inf
     most_steps: float = math.inf
-    curve: Curve = field(default_factory=list)
+    curve: list[tuple[float, float]] = field(default_factory=list)
+    """Pairs of seconds and error."""
     spent: float = 0.0
     resumed: float = 0.0
 
@@ -159,7 +154,7 @@ class Race:
 
 def median_race(solver: Solver, reference: np.ndarray, goal: float, most_seconds: float) -> Race:
     """Return the middle one of three races after a warm-up, or the first if it is cut off."""
-    Race(reference, goal, most_steps=25).run(solver)
+    Race(reference, goal, most_steps=10).run(solver)
     races = [Race(reference, goal, most_seconds).run(solver)]
     if races[0].reached:
         races += [Race(reference, goal, most_seconds).run(solver) for _ in range(2)]
@@ -191,28 +186,3 @@ def tune(
                 break
             here = better
     return tuple((np.exp2(here) * start).tolist())
-
-
-def work_precision(name: str, panels: dict[str, dict[str, Curve]], columns: int) -> str:
-    """Draw error against time, and return the Markdown that shows the picture."""
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(max(3 * columns, 9), 2.9 * rows + 0.5), layout="constrained")
-    labels = list(dict.fromkeys(label for curves in panels.values() for label in curves))
-    lines = {}
-    for index, (title, curves) in enumerate(panels.items()):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        for label, curve in curves.items():
-            (times, errors), place = np.array(curve).T, labels.index(label)
-            style = {"color": COLOURS[place], "marker": MARKERS[place], "markersize": 4}
-            style["markevery"] = 0.15 if len(curve) > 20 else 1
-            (lines[label],) = axes.loglog(times, np.maximum(errors, 1e-14), **style)
-        axes.set(title=title, xlabel="seconds", ylabel="relative error in x")
-        low, high = np.log10(axes.get_xlim())
-        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.title.set_fontsize(10)
-        axes.grid(alpha=0.3)
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5)
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    figure.savefig(RESULTS / f"{name}.png", dpi=90)
-    return f"![Error against time](images/{name}.png)\n"

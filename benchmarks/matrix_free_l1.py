@@ -23,10 +23,9 @@ from pylops.optimization.sparsity import fista
 
 import pdlops
 
-GOALS, MOST_STEPS = (1e-3, 1e-5), 20_000
+GOAL, MOST_STEPS = 1e-5, 20_000
 NAMES = {
     "trace_interpolation": "missing traces, f-k spectrum",
-    "kirchhoff_migration": "Kirchhoff migration",
     "sparse_radon": "linear Radon transform",
     "spike_deconvolution": "spike deconvolution",
 }
@@ -80,73 +79,68 @@ def reference(name: str) -> tuple[np.ndarray, float]:
     """Return a solution and its weight."""
     samples = islice(restarted_fista(name), 0, 5 * MOST_STEPS, 1000)
     for (earlier, _), (x, weight) in pairwise(samples):
-        if excess(name, earlier, x, weight) < GOALS[-1] / 30:
+        if excess(name, earlier, x, weight) < GOAL / 30:
             return x, weight
     raise RuntimeError("the reference run has not settled")
 
 
-def costs(name: str, solver: Solver, products: Callable[[int], int]) -> list[int]:
-    """Return the products at which each goal is first reached, given those after each step."""
-    solution, found, steps = reference(name), [], 0
+def cost(name: str, solver: Solver, products: Callable[[int], int]) -> int:
+    """Return the products at which the goal is first reached, given those after each step."""
+    solution, steps = reference(name), 0
 
     def observe(x: np.ndarray) -> None:
         nonlocal steps
-        steps, error = steps + 1, excess(name, x, *solution)
-        found.extend(products(steps) for goal in GOALS[len(found) :] if error <= goal)
-        if len(found) == len(GOALS):
+        steps += 1
+        if excess(name, x, *solution) <= GOAL:
             raise Finished
 
     with suppress(Finished):
         solver(observe)
         raise RuntimeError(f"a run has not reached the solution of {name}")
-    return found
+    return products(steps)
 
 
 @cached
-def with_fista(name: str) -> list[int]:
+def with_fista(name: str) -> int:
     Op, y, weight = problem(name).Op, problem(name).y.ravel(), reference(name)[1]
     options = {"niter": MOST_STEPS, "eps": 2 * weight, "alpha": step_size(name), "tol": 0}
-    return costs(name, lambda see: fista(Op, y, callback=see, **options), lambda steps: 2 * steps)
+    return cost(name, lambda see: fista(Op, y, callback=see, **options), lambda steps: 2 * steps)
 
 
 @cached_per_version
-def with_pdlops(name: str) -> list[int]:
+def with_pdlops(name: str) -> int:
     Op = problem(name).Op
     counter = pdlops.MatrixFree(Op.__matmul__, Op.H.__matmul__, Op.dims, dtype=Op.dtype)
     job = replace(problem(name), Op=counter, delta=misfit(name, reference(name)[0]))
-    return costs(
+    return cost(
         name,
         lambda see: see(quietly(job.solve, niter=MOST_STEPS, callbacks=[Watch(see)]).x),
         lambda _: counter.matvec_count + counter.rmatvec_count,
     )
 
 
-def prepare() -> dict[str, tuple[list[int], list[int]]]:
-    return {label: (with_pdlops(name), with_fista(name)) for name, label in NAMES.items()}
+@cached_per_version
+def plain_call(name: str) -> int:
+    return problem(name).solve().nmatvec
+
+
+def prepare() -> dict[str, tuple[int, int, int]]:
+    return {NAMES[name]: (with_pdlops(name), with_fista(name), plain_call(name)) for name in NAMES}
 
 
 def sections() -> list[str]:
     counts = prepare()
-    finest = ([pair[who][-1] for pair in counts.values()] for who in (0, 1))
-    headline(
-        "matrix-free l1, four seismic problems",
-        "PyLops' FISTA, told the weight",
-        *finest,
-        "products",
-    )
+    ours, theirs, _ = zip(*counts.values(), strict=True)
+    headline("matrix-free l1, seismic", "PyLops' FISTA, told the weight", ours, theirs, "products")
     return [
         section(
             "Matrix-free l1",
-            "Products with the operator or its adjoint until the penalized objective is within "
-            "1e-3 and 1e-5 of its least, relative to the l1 term. (Neighbouring columns are so "
-            "alike that x itself is barely determined.) pdlops gets the noise norm, and its count "
-            "includes its set-up. PyLops' `fista` is told the matching weight and the operator's "
-            "norm, and any product that only records its cost is not counted.",
-            "problem | pdlops to 1e-3 | FISTA | pdlops to 1e-5 | FISTA | pdlops takes",
+            "Products until the penalized objective is within 1e-5 of the known least, relative to "
+            "the l1 term. PyLops' `fista` is told the weight and the operator's norm.",
+            "problem | pdlops | FISTA | pdlops takes | plain call",
             [
-                f"{label} | {ours[0]} | {theirs[0]} | {ours[1]} | {theirs[1]} | "
-                f"**{advantage(theirs[1] / ours[1], 'products')}**"
-                for label, (ours, theirs) in counts.items()
+                f"{label} | {own} | {peer} | **{advantage(peer / own, 'products')}** | {plain}"
+                for label, (own, peer, plain) in counts.items()
             ],
         )
     ]

@@ -10,6 +10,7 @@ from scipy import fft
 from scipy.optimize import brentq
 
 Array = np.ndarray
+RELAXATION = 1.8
 
 
 def golub_kahan(Op: Any, y: Array, delta: float, tol: float = 1e-6) -> tuple[Array, int]:
@@ -49,19 +50,20 @@ def golub_kahan(Op: Any, y: Array, delta: float, tol: float = 1e-6) -> tuple[Arr
     raise RuntimeError("the bidiagonalization has not converged")
 
 
-def gradient(x: Array) -> Array:
-    """Forward differences along the last two axes."""
-    slopes = np.zeros((2, *x.shape))
-    np.subtract(x[..., 1:, :], x[..., :-1, :], out=slopes[0, ..., :-1, :])
-    np.subtract(x[..., 1:], x[..., :-1], out=slopes[1, ..., :-1])
+def gradient(x: Array, axes: tuple[int, ...]) -> Array:
+    """Forward differences along these axes."""
+    slopes = np.zeros((len(axes), *x.shape))
+    for part, axis in zip(slopes, axes, strict=True):
+        lines = x.swapaxes(0, axis)
+        np.subtract(lines[1:], lines[:-1], out=part.swapaxes(0, axis)[:-1])
     return slopes
 
 
-def gradient_adjoint(p: Array) -> Array:
+def gradient_adjoint(p: Array, axes: tuple[int, ...]) -> Array:
     """For fields that are zero at the far edges, like those of `gradient`."""
-    x = -p[0] - p[1]
-    x[..., 1:, :] += p[0, ..., :-1, :]
-    x[..., 1:] += p[1, ..., :-1]
+    x = -p.sum(axis=0)
+    for part, axis in zip(p, axes, strict=True):
+        x.swapaxes(0, axis)[1:] += part.swapaxes(0, axis)[:-1]
     return x
 
 
@@ -69,60 +71,58 @@ def clip_lengths(p: Array, limit: float) -> Array:
     return p * (limit / np.maximum(np.sqrt(np.einsum("i...,i...", p, p)), limit))
 
 
-def dct(x: Array) -> Array:
-    return fft.dctn(x, axes=(-2, -1), norm="ortho", workers=-1)
+def dct(x: Array, axes: tuple[int, ...] | None = None) -> Array:
+    return fft.dctn(x, axes=axes, norm="ortho", workers=-1)
 
 
-def inverse_dct(x: Array) -> Array:
-    return fft.idctn(x, axes=(-2, -1), norm="ortho", workers=-1)
+def inverse_dct(x: Array, axes: tuple[int, ...] | None = None) -> Array:
+    return fft.idctn(x, axes=axes, norm="ortho", workers=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class DiagonalFit:
-    """A misfit ``||gains * forward(x) - data||``, in a basis that diagonalizes the gradient too."""
+    """A misfit ``||gains * forward(x) - data||``, in a basis that diagonalizes the gradient too.
+
+    The regularizer is TV along ``axes``, plus a term that has the prox ``own``, if there is one.
+    """
 
     gains: Array
     data: Array
+    axes: tuple[int, ...]
+    own: Callable[[Array, float], Array] | None = None
     forward: Callable[[Array], Array] = dct
     inverse: Callable[[Array], Array] = inverse_dct
 
     def admm(
-        self,
-        weight: float,
-        rho: float,
-        sparse_rho: float = 0.0,
-        *,
-        relaxation: float = 1.0,
-        delta: float | None = None,
+        self, weight: float, rho: float, own_rho: float = 0.0, *, delta: float | None = None
     ) -> Iterator[tuple[Array, float]]:
-        """Minimize misfit^2 / (2 weight) + TV(x), and yield each x and the weight.
+        """Minimize misfit^2 / (2 weight) + the regularizer, and yield each x and the weight.
 
-        With ``sparse_rho``, the l1 norm is added and x kept non-negative. With ``delta``, each
-        step changes the weight so that the misfit is delta.
+        With ``delta``, each step changes the weight so that the misfit is delta.
         """
         shape, squares, matched = self.data.shape, self.gains**2, self.gains * self.data
-        down, across = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape[-2:])
-        penalties = rho * (down[:, None] + across) + sparse_rho
+        places = np.indices(shape, sparse=True)
+        laplacian = sum(2 - 2 * np.cos(np.pi * places[a] / shape[a]) for a in self.axes)
+        penalties = rho * laplacian + own_rho
         base, scaling = matched / weight, 1 / (squares / weight + penalties)
-        z, u, s, t = np.zeros((2, *shape)), np.zeros((2, *shape)), np.zeros(shape), np.zeros(shape)
+        z, u = np.zeros((2, len(self.axes), *shape))
+        s, t = np.zeros((2, *shape))
         while True:
-            right = rho * gradient_adjoint(z - u)
-            right = self.forward(right + sparse_rho * (s - t) if sparse_rho else right)
+            right = rho * gradient_adjoint(z - u, self.axes)
+            right = self.forward(right + own_rho * (s - t) if self.own else right)
             if delta:
                 weight = self._weight_for(delta, weight, right, penalties)
                 base, scaling = matched / weight, 1 / (squares / weight + penalties)
             x = self.inverse((base + right) * scaling)
-            shifted = gradient(x)
-            if relaxation != 1:
-                shifted = z + relaxation * (shifted - z)
+            shifted = z + RELAXATION * (gradient(x, self.axes) - z)
             shifted += u
             u = clip_lengths(shifted, 1 / rho)
             z = shifted - u
-            if sparse_rho:
-                shifted = s + relaxation * (x - s) + t
-                t = np.minimum(shifted, 1 / sparse_rho)
-                s = shifted - t
-            yield s if sparse_rho else x, weight
+            if self.own:
+                shifted = s + RELAXATION * (x - s) + t
+                s = self.own(shifted, 1 / own_rho)
+                t = shifted - s
+            yield s if self.own else x, weight
 
     def _weight_for(self, delta: float, weight: float, right: Array, penalties: Array) -> float:
         """Take a Newton step on 1 / misfit as a function of 1 / weight, which is concave."""
@@ -131,9 +131,8 @@ class DiagonalFit:
         misfit, slope = np.sqrt(parts.sum()), np.sum(parts * self.gains**2 / denominators)
         return 1 / max(1 / weight + (misfit / delta - 1) * misfit**2 / slope, 0.5 / weight)
 
-    def solver(self, weight: float, *penalties: float, relaxation: float) -> Solver:
-        steps = (weight, *penalties)
-        return lambda observe: [observe(x) for x, _ in self.admm(*steps, relaxation=relaxation)]
+    def solver(self, weight: float, *penalties: float) -> Solver:
+        return lambda observe: [observe(x) for x, _ in self.admm(weight, *penalties)]
 
 
 def settled(iterates: Iterator[tuple[Array, float]], every: int, tol: float) -> tuple[Array, float]:

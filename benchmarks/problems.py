@@ -81,11 +81,11 @@ def opaque(A: Array) -> pdlops.MatrixFree:
 # Photographs
 
 
-def picture(name: str, side: int) -> Array:
+def picture(name: str, side: int | tuple[int, int]) -> Array:
     from skimage import data, transform, util
 
     image = util.img_as_float(getattr(data, name)())
-    return transform.resize(image, (side, side), anti_aliasing=True)
+    return transform.resize(image, np.broadcast_to(side, 2), anti_aliasing=True)
 
 
 def phantom(side: int) -> Array:
@@ -127,16 +127,17 @@ def deblurring(side: int = 128, width: float = 2.0) -> Problem:
     return observed(Op, Op @ image, pdlops.TV(image.shape) + pdlops.Box(0, 1), image, 0.01)
 
 
-@listed
-def reflecting_blur(side: int = 256, width: float = 2.0) -> Problem:
-    """A blur that mirrors the image at its edges, and so is its own adjoint."""
-    image = picture("camera", side)
+def mirrored_blur(truth: Array, width: float | tuple[float, ...], std: float, reg: Any) -> Problem:
+    """A blur that mirrors its input at the edges, and so is its own adjoint; none for width 0."""
+    blur = partial(ndimage.gaussian_filter, sigma=width, mode="reflect")
+    Op = pdlops.MatrixFree(blur, blur, truth.shape) if width else pylops.Identity(truth.shape)
+    return observed(Op, blur(truth), reg, truth, std)
 
-    def blur(x: Array) -> Array:
-        return ndimage.gaussian_filter(x, width, mode="reflect")
 
-    Op = pdlops.MatrixFree(blur, blur, image.shape)
-    return observed(Op, blur(image), pdlops.TV(image.shape), image, 0.01)
+def blobs(dims: tuple[int, ...]) -> Array:
+    """Smooth bodies with sharp outlines and shaded insides, with values from 0 to 1."""
+    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(dims), 4)
+    return (field > 0) * (0.6 + 0.4 * field / field.max())
 
 
 def blurred_checks(dims: tuple[int, ...]) -> Problem:
@@ -368,6 +369,45 @@ def sparse_radon() -> Problem:
     events[[20, 8, 30, 24, 14, 35], [25, 45, 50, 70, 88, 92]] = 1, -0.7, 0.5, 0.8, -0.4, 0.6
     gather = Op @ events
     return observed(Op, gather, pdlops.L1(), events, 0.2 * gather.std())
+
+
+# Wide smoothing kernels
+
+
+@listed
+def gravity(cells: tuple[int, int, int] = (24, 24, 12), stations: int = 18) -> Problem:
+    """Two compact bodies of opposite contrast below a grid of stations, each with its own error."""
+    east, north, depth = (np.indices(cells).reshape(3, -1) + 0.5)[:, None]
+    grid = np.linspace(1, cells[0] - 1, stations)
+    at_east, at_north = (each.reshape(-1, 1) for each in np.meshgrid(grid, grid))
+    G = (depth + 1) / ((east - at_east) ** 2 + (north - at_north) ** 2 + (depth + 1) ** 2) ** 1.5
+    apart = (north - cells[1] / 2) ** 2 + (depth - 4) ** 2
+    bodies = [(east - share * cells[0]) ** 2 + apart < 8 for share in (0.3, 0.7)]
+    truth = (0.2 * bodies[0] - 0.2 * bodies[1]).ravel()
+    clean = G @ truth
+    std = 0.02 * abs(clean) + 0.01 * abs(clean).max()
+    draw = np.random.default_rng(0).standard_normal(std.size)
+    sensitivity = np.linalg.norm(G / std[:, None], axis=0)
+    reg = pdlops.L1(weights=sensitivity / sensitivity.max()) + pdlops.Box(-0.2, 0.2)
+    ball = pdlops.L2Ball(float(np.linalg.norm(draw)), weights=1 / std)
+    return Problem(G, clean + std * draw, reg, truth, fidelity=ball)
+
+
+@listed
+def relaxometry(side: int = 64) -> Problem:
+    """A map of the NMR times T1 and T2, from 24 recoveries with 500 echoes each."""
+    decades = np.linspace(-3, 1, side)
+    recovery = 1 - 2 * np.exp(-np.logspace(-3, 1, 24)[:, None] / 10**decades)
+    decay = np.exp(-np.linspace(1e-3, 3, 500)[:, None] / 10**decades)
+    Op = pdlops.MatrixFree(
+        lambda x: recovery @ x @ decay.T, lambda r: recovery.T @ r @ decay, (side, side)
+    )
+    truth = sum(
+        height * np.exp(-((decades[:, None] - t1) ** 2 + (decades - t2) ** 2) / 0.04)
+        for height, t1, t2 in [(1, -0.2, -0.5), (0.6, -1.0, -1.6)]
+    )
+    truth /= truth.sum()
+    return observed(Op, Op @ truth, pdlops.SquaredL2() + pdlops.Box(0), truth, 2e-3)
 
 
 # Bad scaling

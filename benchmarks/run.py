@@ -12,8 +12,8 @@ import multiprocessing
 import os
 import platform
 import re
-import shutil
 import sys
+import textwrap
 import time
 import traceback
 from collections.abc import Callable
@@ -25,69 +25,42 @@ from harness import HEADLINES, RESULTS, ROOT, table
 
 TOPICS = [
     "total_variation",
+    "products",
     "fredholm",
     "sparse_recovery",
     "matrix_free_l1",
-    "library_unmixing",
-    "preconditioning",
-    "size",
-    "step_cost",
-    "choosing_delta",
     "stopping_rules",
     "unmixing_speed",
-    "unmixing_step",
-    "unmixing_size",
     "unmixing_accuracy",
+    "size",
     "scaling",
-    "compilation",
 ]
-PACKAGES = [
-    "pdlops",
-    "numpy",
-    "scipy",
-    "numba",
-    "pylops",
-    "pyproximal",
-    "sigpy",
-    "odl",
-    "spgl1",
-    "scikit-image",
-    "scikit-learn",
-    "cvxpy",
-    "clarabel",
-    "pylops-mpi",
-]
+PACKAGES = ["pdlops", "numpy", "scipy", "numba", "pylops", "pyproximal", "spgl1", "cvxpy"]
 
 README_TABLE = re.compile(r"(?<=<!-- benchmarks: start -->\n).*?(?=<!-- benchmarks: end -->)", re.S)
 
 INTRODUCTION = """# Performance
 
-pdlops with no option set, against the strongest peer that we know for each kind of problem. A row
-of several problems gives their geometric mean, and the one where pdlops does worst. The sections
-below have the methods.
+pdlops against the strongest peer that we know for each kind of problem. A row of several problems
+gives their geometric mean, and the one where pdlops does worst.
 
 {summary}
 
-pdlops and its peers run side by side in one process per topic, so read the ratios rather than the
-times. Compilation is left out of them and [stated apart](#compilation).
+pdlops gets the norm of the noise and is not tuned, and its set-up and checks are counted. Where a
+race is **stopped by the known answer**, which no user has, the table also gives a **plain call**:
+`solve` with no option, which goes on until it has certified `tol=1e-6`. Compilation is left out.
 """
 
 METHOD = """## Running the benchmarks
 
-This page and its pictures are written from the measurements. They need the
-[real scenes](data.md) under `PDLOPS_DATA`, and the last command needs an idle machine:
-
 ```console
 $ pip install ".[benchmarks]"
-$ python benchmarks/run.py --prepare
-$ python benchmarks/run.py
+$ python benchmarks/run.py --prepare   # references, the peers' tuning and counts; cached
+$ python benchmarks/run.py             # on an idle machine; writes this page
 ```
 
-`--prepare` does the untimed work: reference solutions, the peers' tuning and counts of products.
-It is cached under `build/`, or in the folder `PDLOPS_BENCH_CACHE`. Name a topic, as in
-`python benchmarks/run.py total_variation`, to measure it again and keep the others' last results.
-
-Measured on {machines}.
+They need the [real scenes](data.md) under `PDLOPS_DATA`.
+{machines}
 """
 
 
@@ -145,9 +118,9 @@ def write_pages() -> None:
         sys.exit("README.md needs <!-- benchmarks: start --> and <!-- benchmarks: end --> lines")
     machines = "; and on ".join(sorted({result["machine"] for result in results}))
     parts = [INTRODUCTION.format(summary=summary), *(result["text"] for result in results)]
-    page = "\n".join([*parts, METHOD.format(machines=machines)])
-    for picture in re.findall(r"\]\(images/(.+?)\)", page):
-        shutil.copy(RESULTS / picture, ROOT / "docs" / "images")
+    page = "\n".join(
+        [*parts, METHOD.format(machines=textwrap.fill(f"Measured on {machines}.", 100))]
+    )
     (ROOT / "docs" / "performance.md").write_text(page, "utf-8")
     (ROOT / "README.md").write_text(readme, "utf-8")
 
@@ -162,8 +135,8 @@ def main() -> None:
     if unknown := set(options.names) - set(TOPICS):
         parser.error(f"no topic is called {min(unknown)}; pick from {', '.join(TOPICS)}")
     names = [] if options.page else options.names or TOPICS
-    if any("unmixing" in name for name in names) and not os.environ.get("PDLOPS_DATA"):
-        parser.error("the unmixing benchmarks need real scenes: set PDLOPS_DATA (docs/data.md)")
+    if names and not os.environ.get("PDLOPS_DATA"):
+        parser.error("the benchmarks need real scenes: set PDLOPS_DATA (docs/data.md)")
     job = prepare if options.prepare else measure
     if failed := [name for name in names if not succeeds(job, name)]:
         sys.exit(f"These failed, so the page is left as it is: {' '.join(failed)}")

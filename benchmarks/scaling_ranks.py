@@ -1,12 +1,9 @@
-"""What each MPI rank runs for the scaling benchmark: ``time`` or ``count``."""
+"""What each MPI rank runs for the scaling benchmark."""
 
 import json
-import pickle
-import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pylops
@@ -22,37 +19,6 @@ from pdlops.hsi.simulate import simulated_scene
 
 Steps = Callable[[int], int]
 """Takes up to so many steps from the start, and returns how many it took."""
-
-
-class Counting(MPI.Intracomm):
-    """A communicator that notes the kind and the bytes of all that this rank sends."""
-
-    sent: list[tuple[str, int]]
-
-
-def counted(method: str, kind: str) -> None:
-    def call(comm: Counting, *arguments: Any, **options: Any) -> Any:
-        payload = arguments[0] if arguments else options["sendbuf"]
-        if method.islower():
-            comm.sent.append((kind, len(pickle.dumps(payload))))
-        else:
-            comm.sent.append((kind, (payload[0] if isinstance(payload, list) else payload).nbytes))
-        return getattr(MPI.Intracomm, method)(comm, *arguments, **options)
-
-    setattr(Counting, method, call)
-
-
-for kind, methods in {
-    "reduction": "Allreduce allreduce Bcast bcast",
-    "gather": "Allgather Allgatherv allgather Gatherv",
-    "neighbour": "Sendrecv sendrecv Send send",
-}.items():
-    for method in methods.split():
-        counted(method, kind)
-
-
-class Opaque(pylops_mpi.MPIBlockDiag):
-    """Stands for any other operator of pylops-mpi: pdlops has to call its own products."""
 
 
 def deblurring(comm: MPI.Comm, rows: int, solver: type, kind: type | None) -> Steps:
@@ -88,11 +54,10 @@ def unmixing(comm: MPI.Comm | None, rows: int) -> Steps:
 def workloads(
     comm: MPI.Comm, image_rows: int, scene_rows: int, plain: bool = False
 ) -> dict[str, Callable[[], Steps]]:
-    blocks, opaque = (None, None) if plain else (pylops_mpi.MPIBlockDiag, Opaque)
+    blocks = None if plain else pylops_mpi.MPIBlockDiag
     return {
         "solve": lambda: deblurring(comm, image_rows, pdlops.RestartedPDHG, blocks),
         "condat_vu": lambda: deblurring(comm, image_rows, pdlops.CondatVu, blocks),
-        "opaque": lambda: deblurring(comm, image_rows, pdlops.CondatVu, opaque),
         "unmix": lambda: unmixing(None if plain else comm, scene_rows),
     }
 
@@ -123,27 +88,8 @@ def seconds_per_step(name: str) -> list[list[float]]:
     return rounds[1:]
 
 
-def traffic_per_step() -> dict[str, dict[str, list[float]]]:
-    """The messages and bytes of the middle rank, which has two neighbours."""
-    comm, found = Counting(MPI.COMM_WORLD), {}
-    comm.sent = []
-    for name, make in workloads(comm, 96, 96).items():
-        steps = make()
-        comm.sent.clear()
-        taken = steps(10_000 if name == "unmix" else 100)
-        sizes = {
-            kind: [size for each, size in comm.sent if each == kind]
-            for kind in ("reduction", "gather", "neighbour")
-        }
-        found[name] = {kind: [len(s) / taken, sum(s) / taken] for kind, s in sizes.items()}
-    return MPI.COMM_WORLD.bcast(found, root=1)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pdlops.ConvergenceWarning)  # the runs are cut short
-    if sys.argv[1] == "count":
-        measured = traffic_per_step()
-    else:
-        measured = {name: seconds_per_step(name) for name in LABELS}
+    measured = {name: seconds_per_step(name) for name in LABELS}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))

@@ -1,61 +1,67 @@
-"""The memory of `solve`, and how the time of a step grows with the unknown."""
+"""The memory of `solve`, how its time grows with the unknown, and what compiling costs."""
 
 import math
-import time
+import os
+import subprocess
+import sys
+import tempfile
 import tracemalloc
 from functools import partial
 
-import numpy as np
-from harness import Watch, cached_per_version, quietly, section
+from harness import cached_per_version, quietly, seconds, section
 from problems import blurred_checks
 
-PAIRS = [((256, 256), (810, 810)), ((50, 50, 50), (108, 108, 108))]
-STEPS = 80
+PAIRS = [((250, 250), (790, 790)), ((40, 40, 40), (86, 86, 86))]
+STEPS = 12
+FIRST_CALL = """
+import time, numpy as np, pylops, pdlops
+y = np.random.default_rng(0).random((80, 80))
+began = time.perf_counter()
+pdlops.solve(pylops.Identity(y.shape), y, pdlops.TV(y.shape), delta=10.0)
+print(time.perf_counter() - began)
+"""
 
 
 @cached_per_version
-def peak_arrays(dims: tuple[int, ...], precondition: str | bool) -> float:
+def peak_arrays(dims: tuple[int, ...]) -> float:
     job = blurred_checks(dims)
-    run = partial(quietly, job.solve, precondition=precondition)
-    run(niter=STEPS)  # imports and compilation are no part of it
+    job.solve(tol=0.1)  # imports and compilation are no part of it
     tracemalloc.start()
-    run(niter=3 * STEPS)
+    job.solve(tol=1e-3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / job.truth.nbytes
 
 
-def prepare() -> list[tuple[float, float]]:
-    return [(peak_arrays(dims, "auto"), peak_arrays(dims, False)) for dims, _ in PAIRS]
+def prepare() -> list[float]:
+    return [peak_arrays(dims) for dims, _ in PAIRS]
 
 
-def times(dims: tuple[int, ...]) -> tuple[float, float]:
-    """Return the seconds up to the end of the first step, and those of a later step."""
-    job, stamps = blurred_checks(dims), []
-    began = time.perf_counter()
-    quietly(job.solve, niter=STEPS, callbacks=[Watch(lambda _: stamps.append(time.perf_counter()))])
-    return stamps[0] - began, float(np.diff(stamps).mean())
+def first_calls() -> list[float]:
+    """Return the seconds of a call in a new process: with an empty kernel cache, and again."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, env = [sys.executable, "-c", FIRST_CALL], {**os.environ, "NUMBA_CACHE_DIR": folder}
+        return [float(subprocess.check_output(command, env=env)) for _ in range(2)]
 
 
 def sections() -> list[str]:
     rows = []
-    for (small, large), peaks in zip(PAIRS, prepare(), strict=True):
-        times(small)
-        (start, step), (later_start, later_step) = times(small), times(large)
-        names = [" x ".join(map(str, dims)) for dims in (small, large)]
-        growth = f"{later_step / step:.1f}x for {math.prod(large) / math.prod(small):.1f}x the size"
-        rows += [
-            f"{names[0]} | **{peaks[0]:.0f}** | {peaks[1]:.0f} | "
-            f"{start:.2f} s | {1e3 * step:.1f} ms | ",
-            f"{names[1]} | | | {later_start:.2f} s | {1e3 * later_step:.1f} ms | **{growth}**",
-        ]
+    for sizes, peak in zip(PAIRS, prepare(), strict=True):
+        runs = [partial(quietly, blurred_checks(dims).solve, niter=STEPS) for dims in sizes]
+        _, small, large = map(seconds, [runs[0], *runs])
+        names = " and ".join(" x ".join(map(str, dims)) for dims in sizes)
+        factor = math.prod(sizes[1]) / math.prod(sizes[0])
+        growth = f"{large / small:.1f}x for {factor:.1f}x the size"
+        rows.append(f"{names} | {peak:.0f} | {small:.2f} and {large:.2f} | {growth}")
+    cold, cached = first_calls()
     return [
         section(
-            "Memory and size",
-            "`solve` on a Gaussian blur with TV and a box. The peak is `tracemalloc`'s over "
-            f"{3 * STEPS} steps, in arrays of the unknown's size; it includes the operator's "
-            f"results and not the data. The time of a step is the mean of {STEPS}, with checks.",
-            "unknown | peak arrays | with `precondition=False` | set-up | a step | its growth",
+            "Memory, size and compilation",
+            "A zero-edged blur with TV and a box. The peak is `tracemalloc`'s in a whole call, in "
+            f"arrays of the unknown's size. The seconds are for the set-up and {STEPS} steps. The "
+            f"first call on a kind of problem compiles its kernels: denoising takes {cold:.1f} s "
+            f"then, and {cached:.1f} s as the first call of any later process.",
+            "unknowns | peak arrays | seconds | growth",
             rows,
         )
     ]

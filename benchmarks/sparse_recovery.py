@@ -15,14 +15,17 @@ from sklearn.linear_model import lars_path
 import pdlops
 
 GOAL, NOISE = 1e-6, 0.01
-TOLERANCES = [10.0**-k for k in range(2, 14)]
+TOLERANCES = [10.0**-k for k in range(4, 14)]
 SPGL1_SETTINGS: list[dict[str, float]] = [{}, {"n_prev_vals": 10}, {"dec_tol": 1e-2}]
 STORED = {
-    f"{rows} x {columns}, rho {rho}": ((rows, columns), rho, nonzeros)
-    for rows, columns, nonzeros in [(100, 100, 15), (500, 2000, 50), (1000, 4000, 100)]
-    for rho in (0.5, 0.9)
+    f"{rows} x {columns}": ((rows, columns), rho, nonzeros)
+    for rows, columns, rho, nonzeros in [
+        (100, 100, 0.5, 15),
+        (500, 2000, 0.9, 50),
+        (1000, 4000, 0.5, 100),
+    ]
 }
-NAMES = [*STORED, "DCT, 2^16 of 2^18"]
+NAMES = [*STORED, "DCT, 2^14 of 2^16"]
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 
@@ -33,7 +36,7 @@ def problem(name: str) -> tuple[Any, np.ndarray, float]:
         shape, rho, nonzeros = STORED[name]
         op = pdlops.ToeplitzGaussian(shape, rho=rho)
     else:
-        size, nonzeros = 2**18, 2**18 // 40
+        size, nonzeros = 2**16, 2**16 // 40
         kept = np.sort(np.random.default_rng(0).permutation(size)[: size // 4])
         op = pylops.Restriction(size, kept) @ pylops.signalprocessing.DCT(size)
     return op, *measurements(op, nonzeros)
@@ -54,7 +57,7 @@ def with_spgl1(name: str, tol: float, **settings: float) -> tuple[np.ndarray, in
     return x, counts["nprodA"] + counts["nprodAt"]
 
 
-def with_pdlops(name: str, tol: float) -> tuple[np.ndarray, str]:
+def with_pdlops(name: str, tol: float | None) -> tuple[np.ndarray, str]:
     op, y, delta = problem(name)
     result = pdlops.solve(op, y, pdlops.L1(), delta=delta, tol=tol)
     return result.x, result.method
@@ -116,31 +119,27 @@ def prepare() -> None:
 
 
 def sections() -> list[str]:
-    rows, times = [], {}
+    rows, pairs = [], []
     for name in NAMES:
-        (exact, weight), (tol, method) = reference(name), own_run(name)
-        works = [partial(with_pdlops, name, tol), partial(with_spgl1, name, **spgl1_options(name))]
+        (exact, weight), (tol, _) = reference(name), own_run(name)
+        works = [partial(with_pdlops, name, each) for each in (None, tol)]
+        works.append(partial(with_spgl1, name, **spgl1_options(name)))
         if name in STORED:
             works.append(partial(with_lars, name, weight))
             assert distance(works[-1](), exact) <= GOAL, "LARS has solved another problem"
-        ours, *peers = times[name] = medians(*works, rounds=3)
-        cells = " | ".join([*(f"{1e3 * time:.1f}" for time in times[name]), ""][:3])
-        rows.append(f"{name} | {method} | {cells} | **{advantage(min(peers) / ours)}**")
-    pairs = np.array([(ours, min(peers)) for ours, *peers in times.values()])
-    peer = "the quicker of spgl1 and scikit-learn's LARS"
-    headline("sparse recovery, six stored matrices and a DCT", peer, *pairs.T)
+        plain, ours, *peers = medians(*works, rounds=3)
+        pairs.append((ours, min(peers)))
+        cells = " | ".join([*(f"{1e3 * time:.0f}" for time in (ours, *peers)), ""][:3])
+        rows.append(f"{name} | {cells} | **{advantage(min(peers) / ours)}** | {1e3 * plain:.0f}")
+    headline("sparse recovery", "the quicker of spgl1 and LARS", *np.transpose(pairs))
     return [
         section(
             "Sparse recovery",
-            f"l1 with {100 * NOISE:g} % noise: `ToeplitzGaussian` matrices with 15, 50 and 100 "
-            "nonzeros, and a matrix-free subsampled DCT with 6553. The second column says which of "
-            "`solve`'s methods is timed: a stored matrix does not go through the primal-dual "
-            "iteration. pdlops and spgl1 each get the loosest power-of-ten tolerance that brings x "
-            "within 1e-6 of a solution of the optimality conditions. spgl1 gets whichever of its "
-            "defaults, `n_prev_vals=10` and `dec_tol=1e-2` takes the fewest products. "
-            "scikit-learn's `lars_path` needs a stored matrix, and is told the weight. "
-            "Milliseconds with set-up, medians of 3.",
-            "problem | what `solve` ran | pdlops | spgl1 | LARS | against the quicker, pdlops is",
+            f"l1 at {100 * NOISE:g} % noise, in milliseconds: `ToeplitzGaussian` matrices and a "
+            "matrix-free subsampled DCT. pdlops and spgl1 each get the loosest power-of-ten "
+            "tolerance that brings x within 1e-6 of the known answer, and spgl1 the best of three "
+            "settings. scikit-learn's `lars_path` is told the weight.",
+            "problem | pdlops | spgl1 | LARS | against the quicker | plain call",
             rows,
         )
     ]

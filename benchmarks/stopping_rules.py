@@ -8,7 +8,7 @@ from harness import cached_per_version, section
 import pdlops
 from pdlops.experiments.problem import SparseProblem
 
-SEEDS, STEPS, DELTAS = 20, 3000, (1.6, 3.1, 6.0)
+SEEDS, STEPS, DELTA = 20, 3000, 3.1
 METHODS = {
     "`condat_vu`": (pdlops.CondatVu, pdlops.L1(), (False, True)),
     "`accelerated_pdhg`": (pdlops.AcceleratedPDHG, pdlops.ElasticNet(0.1), (False,)),
@@ -44,29 +44,21 @@ def ratios(seed: int, delta: float) -> dict[tuple[str, str, str], float]:
     return found
 
 
-def prepare() -> dict[tuple[str, str, str], np.ndarray]:
-    table = defaultdict(lambda: np.empty((len(DELTAS), SEEDS)))
-    for column, delta in enumerate(DELTAS):
-        for seed in range(SEEDS):
-            for key, ratio in ratios(seed, delta).items():
-                table[key][column, seed] = ratio
-    return table
+def prepare() -> list[dict[tuple[str, str, str], float]]:
+    return [ratios(seed, DELTA) for seed in range(SEEDS)]
 
 
 def sections() -> list[str]:
-    rows = []
-    for (method, iterate, rule), values in prepare().items():
-        middles = np.median(values, axis=1)
-        cells = [f"{a:.2f} ({b:.1f})" for a, b in zip(middles, values.max(axis=1), strict=True)]
-        rows.append(" | ".join([method, f"`{iterate}`", f"`{rule}`", *cells]))
+    draws, cells = prepare(), defaultdict(list)
+    for key in draws[0]:
+        values = [draw[key] for draw in draws]
+        cells[f"{key[0]}, `{key[1]}`"].append(f"{np.median(values):.2f} ({max(values):.1f})")
     return [
         section(
             "Stopping rules",
-            "The paper's sparse problem with the equality constraint, default steps and default "
-            "rules: l1, or for acceleration the elastic net with gamma 0.1. Each entry is the "
-            "error in x where the rule stops, over the least error of that kind of iterate within "
-            f"{STEPS} steps; the median of {SEEDS} seeds, and the worst in brackets.",
-            " | ".join(["solver | iterate | rule", *(f"delta {d}" for d in DELTAS)]),
-            rows,
+            f"The paper's sparse problem at delta {DELTA}: the error in x where a rule stops, over "
+            f"the least within {STEPS} steps. The median of {SEEDS} seeds, and the worst.",
+            "solver and iterate | `APriori` | `Discrepancy` | `HeldOut`",
+            [" | ".join([label, *row]) for label, row in cells.items()],
         )
     ]

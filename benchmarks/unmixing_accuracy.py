@@ -18,7 +18,7 @@ from unmixing_scenes import (
 
 from pdlops import hsi
 
-DECIBELS = (20, 30, 40)
+DECIBELS = 30
 
 
 def random_maps(n: int) -> np.ndarray:
@@ -57,23 +57,17 @@ def least_error(cube: np.ndarray, ends: np.ndarray, truth: np.ndarray, auto: hsi
 def simulated_scenes() -> str:
     rows = []
     for spectra, maps, ends, truth in truths():
-        for decibels in DECIBELS:
-            cube = with_noise(truth @ ends.T, decibels)
-            plain, auto = error(per_pixel_fit(cube, ends), truth), hsi.unmix(cube, ends)
-            ratio, best = error(auto, truth) / plain, least_error(cube, ends, truth, auto) / plain
-            edges = error(hsi.unmix(cube, ends, prior="tv", tol=1e-3), truth) / plain
-            rows.append(
-                f"{spectra} | {maps} | {decibels} | {plain:.3f} | **{ratio:.2f}** | {best:.2f} | "
-                f"{edges:.2f}"
-            )
+        cube = with_noise(truth @ ends.T, DECIBELS)
+        plain, auto = error(per_pixel_fit(cube, ends), truth), hsi.unmix(cube, ends)
+        ratio, best = error(auto, truth) / plain, least_error(cube, ends, truth, auto) / plain
+        edges = error(hsi.unmix(cube, ends, prior="tv", tol=1e-3), truth) / plain
+        rows.append(f"{spectra} | {maps} | {plain:.3f} | {ratio:.2f} | {best:.2f} | {edges:.2f}")
     return section(
-        "Unmixing: accuracy on simulated scenes",
-        "Real spectra, mixed and given white noise. The maps are smooth random fields, or the "
-        "scene's own (Pavia's per-pixel fit, Jasper Ridge's reference) with 0.05 added to each "
-        "abundance and renormalised. FCLS is the relative error of the per-pixel fit, and the next "
-        "three columns are errors as shares of it. All four are pdlops' own. The best delta is "
-        "found knowing the truth, so it is the most that the smooth prior can give.",
-        'spectra | maps | dB | FCLS | auto | best delta | auto with `prior="tv"`',
+        "Unmixing: accuracy",
+        f"Real spectra, mixed by smooth random maps or the scene's own, at {DECIBELS} dB. FCLS is "
+        "the relative error of the fit of each pixel, and the other errors are shares of it. The "
+        "best delta is found knowing the truth.",
+        'spectra | maps | FCLS | `"auto"` | best delta | `"auto"` with `prior="tv"`',
         rows,
     )
 
@@ -99,17 +93,15 @@ def real_scenes() -> str:
 
     return section(
         "Unmixing: real scenes",
-        "These scenes have no ground truth. Jasper Ridge's reference is itself an "
+        "Jasper Ridge's reference is itself an "
         f"estimate, whose residual is {distance(reference @ ends.T, cube):.3f} of the cube. "
         "On the Pavia crop a labelled pixel agrees if its class has the largest abundance; the "
         "same labels give the endmembers.",
         "options | Jasper Ridge: distance to the reference | residual / cube | Pavia: labels agree",
         [
-            row('`delta="floor"`', delta="floor"),
             row('`delta="auto"`'),
             row('`delta="tuned"`', delta="tuned"),
-            *(row(f"{100 * x:g} % above the floor", x) for x in (1e-4, 1e-3, 1e-2)),
-            row('0.1 % above the floor, `prior="tv"`', 1e-3, prior="tv"),
+            row("1 % above the floor", 1e-2),
             row("`fractions=True`", fractions=True),
         ],
     )

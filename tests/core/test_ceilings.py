@@ -64,20 +64,26 @@ def test_badly_scaled_problems_converge(name):
 @pytest.mark.parametrize(
     ("name", "ceiling"),
     [
-        ("deblurring", 600),
-        ("readme", 1450),
-        ("tomography", 700),
-        ("fourier_sampling", 270),
+        ("deblurring", 110),
+        ("motion_blur", 180),
+        ("readme", 110),
+        ("tomography", 170),
+        ("fourier_sampling", 45),
         ("multicoil_mri", 400),
-        ("poststack", 420),
-        ("prestack", 1100),
-        ("inpainting", 480),
+        ("poststack", 95),
+        ("prestack", 330),
+        ("inpainting", 70),
     ],
 )
-def test_total_variation_takes_hundreds_of_products(name, ceiling):
+def test_total_variation_takes_few_products(name, ceiling):
     """Each ceiling is about one and a half times what was measured."""
     import_extra("skimage")
     assert products(PROBLEMS[name](), tol=1e-4, niter=ceiling) <= ceiling
+
+
+@pytest.mark.parametrize(("name", "ceiling"), [("gravity", 60), ("relaxometry", 340)])
+def test_wide_smoothing_kernels_take_few_products(name, ceiling):
+    assert products(PROBLEMS[name](), tol=1e-3, niter=100) <= ceiling
 
 
 @pytest.mark.parametrize(("dims", "arrays"), [((256, 256), 24), ((40, 40, 40), 32)])
