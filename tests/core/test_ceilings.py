@@ -78,7 +78,7 @@ def test_badly_scaled_problems_converge(name):
 def test_total_variation_takes_few_products(name, ceiling):
     """Each ceiling is about one and a half times what was measured."""
     import_extra("skimage")
-    assert products(PROBLEMS[name](), tol=1e-4, niter=ceiling) <= ceiling
+    assert products(PROBLEMS[name](), tol=1e-4, niter=1000) <= ceiling
 
 
 @pytest.mark.parametrize(("name", "ceiling"), [("gravity", 60), ("relaxometry", 340)])
