@@ -220,7 +220,8 @@ class Functional:
         distance = norm(x - nearest)
         return relative(distance, norm(nearest) or scale)
 
-    def _poisson(self) -> tuple[Array, float | Array] | None:
+    def _poisson(self) -> Any:
+        """Return the `Counts` of a bound fidelity for Poisson's noise, and else None."""
         return None
 
     def _chose_radius(self) -> bool:

@@ -10,11 +10,13 @@ Bayes). Neighbours that say nothing about a sample, as in shuffled data, do litt
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
-from scipy.special import gammainc, gammaln, xlogy
+from scipy.special import gammainc, gammaln, kl_div, xlogy
 
 # A count from this one on stands for its own mean.
 _MANY = 12
 _WINDOW = 5
+# So many simulated samples give a mean divergence to a third of a percent.
+_SIMULATED = 200_000
 _MEANS = np.r_[0, np.geomspace(1e-4, 3 * _MANY, 60)]
 
 
@@ -41,6 +43,18 @@ def expected_divergence(y: NDArray, valid: NDArray) -> float:
     given_count = (shares * divergences) @ likelihood.T / (shares @ likelihood.T)
     bright = y[valid & (counts == _MANY)].astype(float)
     return float((histograms * given_count)[:, :-1].sum() + (0.5 + 1 / (12 * bright)).sum())
+
+
+def camera_divergence(photons: NDArray, variance: NDArray, valid: NDArray) -> float:
+    """The same for photons plus read noise of this variance, which is added to both sides.
+
+    Read noise leaves little dependence on the mean, so frames are simulated about a local one.
+    """
+    means = np.maximum(uniform_filter(photons.astype(float), _WINDOW), 0)[valid]
+    variance, rng = variance[valid], np.random.default_rng(0)
+    shape = -(-_SIMULATED // means.size), means.size
+    frames = rng.poisson(means, shape) + np.sqrt(variance) * rng.standard_normal(shape)
+    return float(kl_div(np.maximum(frames + variance, 0), means + variance).sum() / len(frames))
 
 
 def _gamma_shares(histograms: NDArray) -> NDArray:

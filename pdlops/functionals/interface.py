@@ -3,6 +3,9 @@
 They import no other functional, so a new one needs no change to them.
 """
 
+import copy
+from typing import Any
+
 from pdlops._arrays import Array, as_shape
 from pdlops.functionals.adapters import adapted, as_fidelity
 from pdlops.functionals.balls import Ball, L2Ball
@@ -19,7 +22,7 @@ from pdlops.functionals.base import (
     relative,
 )
 from pdlops.functionals.claims import verified
-from pdlops.functionals.divergence import Divergence
+from pdlops.functionals.divergence import Counts, Divergence
 from pdlops.functionals.elementwise import Elementwise
 from pdlops.functionals.forms import Ellipsoid, Groups, OverField, Separable
 from pdlops.functionals.linear import Linear
@@ -28,6 +31,7 @@ from pdlops.functionals.sums import added, is_equal
 from pdlops.operators.stacked import Part
 
 __all__ = [
+    "Counts",
     "Ellipsoid",
     "Functional",
     "Groups",
@@ -168,8 +172,8 @@ def needs_signal(fidelity: Functional) -> Array | None:
     return fidelity._needs_signal()
 
 
-def counts_of(fidelity: Functional) -> tuple[Array, float | Array] | None:
-    """Return the counts and their mean background, if a bound fidelity is for Poisson's noise."""
+def counts_of(fidelity: Functional) -> Counts | None:
+    """Return the data, if a bound fidelity is for Poisson's noise."""
     return fidelity._poisson()
 
 
@@ -198,9 +202,16 @@ def linear(slope: Array, offset: float) -> Functional:
     return Linear(slope, offset)
 
 
-def divergence(counts: Array, background: float | Array, factor: float) -> Functional:
+def divergence(counts: Counts, factor: float) -> Functional:
     """Return the penalty that goes with `counts_of`, already bound."""
-    return Divergence(counts, background, factor)
+    return Divergence(counts, factor)
+
+
+def resized(ball: Functional, radius: float) -> Functional:
+    """Return a bound constraint with another radius."""
+    other: Any = copy.copy(ball)
+    other.radius = radius
+    return other
 
 
 def centered(functional: Functional, center: Array | None) -> Functional:

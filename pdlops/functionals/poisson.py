@@ -5,17 +5,18 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pdlops._arrays import (
     Array,
     epsilon,
+    how_many,
     inner,
     is_split,
     largest,
     namespace,
     norm,
-    quotient,
     to_host,
     total,
 )
@@ -23,9 +24,16 @@ from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops.functionals.balls import Ball
 from pdlops.functionals.base import Functional, relative
-from pdlops.functionals.divergence import divergence, nearest_mean
-from pdlops.functionals.expected_divergence import expected_divergence
+from pdlops.functionals.divergence import Counts, Shrunk
+from pdlops.functionals.expected_divergence import camera_divergence, expected_divergence
 from pdlops.functionals.pieces import Piece, every
+
+# Read noise takes no sample further below zero than this many deviations.
+_DEEPEST_READING = 8.0
+# The search for a multiplier ends with a step this small, which leaves an error of its square.
+_ROOT_TOL = 1e-5
+# On a large array it starts from the root for about this many samples, found to this tolerance.
+_SAMPLE, _LEAST_STRIDE, _SAMPLE_TOL = 3000, 5, 0.1
 
 
 class KLBall(Ball):
@@ -33,18 +41,28 @@ class KLBall(Ball):
 
     With :math:`z = K x + b` it reads :math:`\sum_i z_i - y_i + y_i \log(y_i / z_i) \le` ``radius``.
 
+    For a camera with gain g and read noise s, the same holds with :math:`y / g + (s / g)^2`, which
+    is nearly Poisson, in place of y, and likewise for z.
+
     Parameters
     ----------
     radius : float, optional
         By default the divergence that the true z is expected to have. A bright sample adds about
-        1/2 to it and a dark one nothing; the levels are estimated from y.
+        1/2 to it and a dark one nothing; the levels are estimated from y. That smooths too much,
+        and ``solve(..., delta="tuned")`` chooses a better one.
     background : float or array
-        Known mean background counts :math:`b`.
+        Known mean background :math:`b` of the light, in the units of y.
+    gain : float
+        The units of y for each photon.
+    read_noise : float or array
+        The standard deviation of the read-out, in the units of y. Subtract the camera's bias from y
+        first, and keep the negative values.
 
     References
     ----------
     Bertero, Boccacci, Talenti, Zanella and Zanni, "A discrepancy principle for Poisson data",
-    Inverse Problems 26, 2010.
+    Inverse Problems 26, 2010. Snyder, Hammoud and White, "Image recovery from data acquired with a
+    charge-coupled-device camera", JOSA A 10, 1993.
 
     Examples
     --------
@@ -59,76 +77,89 @@ class KLBall(Ball):
     real_only = True
     separable = True
 
-    _counts: Array
-    _background: float | Array
-    _offset: Array
+    _counts: Counts
 
-    def __init__(self, radius: float | None = None, *, background: ArrayLike = 0.0) -> None:
+    def __init__(
+        self,
+        radius: float | None = None,
+        *,
+        background: ArrayLike = 0.0,
+        gain: float = 1.0,
+        read_noise: ArrayLike = 0.0,
+    ) -> None:
         self._given = None if radius is None else checks.number(radius, "radius", positive=True)
         if self._given is not None:
             self.radius = self._given
         self.background = checks.numbers(background, "background")
+        self.gain = checks.number(gain, "gain", positive=True)
+        self.read_noise = checks.numbers(read_noise, "read_noise")
 
     def bind(self, like: Array) -> Functional:
-        if largest(-like) > 0 or largest(like) == 0:
+        read_noise = checks.parameter(self.read_noise, like, "read_noise")
+        if largest(-like - _DEEPEST_READING * read_noise) > 0 or largest(like) <= 0:
             raise ValueError(
                 f"KLBall is a fidelity for counts, but y lies in [{-largest(-like):g}, "
-                f"{largest(like):g}]. Pass raw counts, and a known offset as background=."
+                f"{largest(like):g}]. Pass raw counts, a known offset as background=, and for a "
+                "camera's frame less its bias, its gain= and read_noise=."
             )
-        return self._fitted(like, checks.parameter(self.background, like, "background"), None)
+        background = checks.parameter(self.background, like, "background")
+        return self._fitted(Counts(like, background, self.gain, read_noise**2 / self.gain), None)
 
     def _on_samples(self, valid: Array) -> Functional:
-        return self._fitted(self._counts, self._background * valid, valid)
-
-    def _poisson(self) -> tuple[Array, float | Array]:
-        return self._counts, self._background
+        counts = self._counts
+        background, pedestal = counts.background * valid, counts.pedestal * valid
+        return self._fitted(replace(counts, background=background, pedestal=pedestal), valid)
 
     def _chose_radius(self) -> bool:
         return self._given is None
 
+    def _poisson(self) -> Counts:
+        return self._counts
+
     def _needs_signal(self) -> Array:
-        return (self._counts > 0) & (0 * self._counts + self._background == 0)
+        counts = self._counts
+        return (counts.values > 0) & (0 * counts.y + counts.background + counts.pedestal == 0)
 
     def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
-        piece = every("counts", like, 1.0, flat(self._offset)[:, None])
-        yield replace(piece, parameter=(flat(self._counts), self.radius))
+        piece = every("counts", like, 1.0, flat(self._counts.offset)[:, None])
+        yield replace(piece, parameter=(flat(self._counts.values), self.radius * self.gain))
 
-    def _fitted(self, counts: Array, background: float | Array, valid: Array) -> Functional:
+    def _fitted(self, counts: Counts, valid: Array) -> Functional:
         bound = copy.copy(self)
-        bound._counts, bound._background, bound._offset = counts, background, counts + background
+        bound._counts = counts
         if self._given is None:
-            y = _whole(counts)
-            bound.radius = expected_divergence(y, y >= 0 if valid is None else _whole(valid) > 0)
+            y = _whole(counts.values) / self.gain
+            counted = y >= 0 if valid is None else _whole(valid) > 0
+            if largest(counts.pedestal):
+                photons, pedestal = _whole(counts.y), _whole(0 * counts.y + counts.pedestal)
+                bound.radius = camera_divergence(photons / self.gain, pedestal / self.gain, counted)
+            else:
+                bound.radius = expected_divergence(y, counted)
         return bound
 
     def misfit(self, r: Array) -> float:
-        return divergence(self._counts, namespace(r).maximum(r + self._offset, 0))
+        return self._counts.divergence(self._counts.mean(r)) / self.gain
 
     def _violation(self, x: Array, scale: float) -> float:
-        negative = norm(namespace(x).minimum(x + self._offset, 0))
-        return max(super()._violation(x, scale), relative(negative, norm(self._counts)))
+        mean, negative = x + self._counts.offset, 0.0
+        if how_many(mean < 0):
+            negative = relative(norm(mean - abs(mean)) / 2, norm(self._counts.values))
+        return max(super()._violation(x, scale), negative)
 
     def prox(self, x: Array, tau: float | Array) -> Array:
-        xp, y, z = namespace(x), self._counts, x + self._offset
-        if self.misfit(x) <= self.radius:
-            return xp.maximum(x, -self._offset)
-        steps = tau / largest(tau)
-
-        def falling(multiplier: float) -> tuple[float, float]:
-            u, fall = nearest_mean(y, z, multiplier * steps)
-            return divergence(y, u), inner(quotient(u - y, u), fall)
-
-        # The start is the root for high and equal counts.
-        level, distance = inner(y, y) / total(y), norm(z - y)
-        reach = distance * math.sqrt(level / (2 * self.radius))
-        start = max(reach - level, reach / 10)
-        multiplier = _root(falling, self.radius, start, epsilon(x))
-        return nearest_mean(y, z, multiplier * steps)[0] - self._offset
+        counts, level = self._counts, self.radius * self.gain
+        z, steps = x + counts.offset, tau / largest(tau)
+        start = _sampled_weight(counts, z, steps, level)
+        if start is None:
+            if self.misfit(x) <= self.radius:
+                return namespace(x).maximum(x, -counts.offset)
+            start = _first_weight(counts, z, level)
+        return _projected(counts, z, steps, level, start, _ROOT_TOL)[1] - counts.offset
 
     def conjugate(self, p: Array) -> float:
-        # The least over m >= max(p, 0) of m (radius - sum y log(1 - p / m)) - <p, y + b>.
-        xp, y, least = namespace(p), self._counts, max(largest(p), 0.0)
-        size = largest(abs(p))
+        # The least over m >= max(p, 0) of m (level - sum y log(1 - p / m)) - <p, offset>.
+        xp, y, least = namespace(p), self._counts.values, max(largest(p), 0.0)
+        size, level = max(least, largest(-p)), self.radius * self.gain
         if not size:
             return 0.0
 
@@ -136,25 +167,74 @@ class KLBall(Ball):
             """Return z / y - 1 and log(z / y) at the maximizer z for m = least + excess."""
             room = (least - p) + excess
             rise = p / room
-            close = xp.log1p(xp.maximum(rise, -0.5))
+            if size < least + excess:
+                return rise, xp.log1p(rise)
+            close = xp.log1p(xp.where(rise > -0.5, rise, 0.0))
             return rise, xp.where(rise > -0.5, close, xp.log((least + excess) / room))
 
         def falling(excess: float) -> tuple[float, float]:
             rise, logs = logarithms(excess)
             return inner(y, rise - logs), inner(y * rise, rise) * excess / (least + excess)
 
-        start = math.sqrt(inner(y * (p / size), p / size) / (2 * self.radius)) * size
-        excess = _root(falling, self.radius, start or size, epsilon(p))
+        unit = p / size
+        start = math.sqrt(inner(y * unit, unit) / (2 * level)) * size
+        start = max(start - least, start / 10) or size
+        tried, change = _root(falling, level, start, epsilon(p), _ROOT_TOL)
+        excess = tried * (1 + change)
         multiplier = least + excess
         growth = inner(y, logarithms(excess)[1] - p / multiplier)
-        return multiplier * (self.radius + growth) - total(p * self._background)
+        return multiplier * (level + growth) - inner(p, self._counts.extra)
+
+
+def _projected(
+    counts: Counts, z: Array, steps: float | Array, level: float, start: float, tol: float
+) -> tuple[float, Array]:
+    """Return the weight at which the prox has this divergence, and that prox."""
+    latest: list[Shrunk] = []
+
+    def falling(weight: float) -> tuple[float, float]:
+        latest[:] = [counts.shrunk(z, weight * steps)]
+        return latest[0].divergence, latest[0].divergence_fall
+
+    weight, change = _root(falling, level, start, epsilon(z), tol)
+    return weight * (1 + change), latest[0].mean - change * latest[0].mean_fall
+
+
+def _first_weight(counts: Counts, z: Array, level: float) -> float:
+    """Return the weight that would be right for high and equal counts."""
+    y = counts.values
+    typical = inner(y, y) / total(y)
+    reach = norm(z - y) * math.sqrt(typical / (2 * level))
+    return max(reach - typical, reach / 10)
+
+
+def _sampled_weight(counts: Counts, z: Array, steps: float | Array, level: float) -> float | None:
+    """Return the weight for a sample of a large array; None if that may lie in the ball."""
+    if type(z) is not np.ndarray or z.size < _LEAST_STRIDE * _SAMPLE:
+        return None
+    stride = z.size // _SAMPLE | 1  # odd, so that it does not keep to a few columns
+
+    def sample(values: NDArray) -> NDArray:
+        return np.broadcast_to(values, z.shape).reshape(-1)[::stride].copy()
+
+    few, point = Counts(sample(counts.values)), sample(z)
+    level *= point.size / z.size
+    if not few.values.any() or few.divergence(np.maximum(point, 0)) < 2 * level:
+        return None
+    steps = steps if isinstance(steps, float) else sample(steps)
+    return _projected(few, point, steps, level, _first_weight(few, point, level), _SAMPLE_TOL)[0]
 
 
 def _root(
-    falling: Callable[[float], tuple[float, float]], level: float, start: float, rounding: float
-) -> float:
-    """Return the t > 0 at which a falling f is ``level``, or a negligible t if it is always below.
+    falling: Callable[[float], tuple[float, float]],
+    level: float,
+    start: float,
+    rounding: float,
+    tol: float,
+) -> tuple[float, float]:
+    """Find the t > 0 at which a falling f is ``level``, or a negligible t if it is always below.
 
+    Return the last t tried, and the relative change, within ``tol``, that leads on to the root.
     ``falling`` returns f(t) and -t f'(t). Newton's method is applied to 1 / sqrt(f), which is
     nearly linear for a divergence; a step that leaves the bracket is replaced by bisection.
     """
@@ -165,8 +245,9 @@ def _root(
         change = math.inf
         if 0 < slope < math.inf and 0 < value < math.inf:
             change = 2 * value * (math.sqrt(value / level) - 1) / slope
-        if abs(change) <= math.sqrt(rounding) / 10:
-            return t * (1 + change)
+        is_near = max(abs(change), abs(value / level - 1) / 2) <= tol
+        if is_near or abs(change) <= math.sqrt(rounding) / 10:
+            return t, change
         if high - low <= 4 * rounding * low or high <= start * rounding**2:
             break
         if low < t * (1 + change) < high and change < 1e6:
@@ -175,7 +256,7 @@ def _root(
             t = math.sqrt(low) * math.sqrt(high)
         else:
             t, stride = t * stride if low else t / stride, min(10 * stride, 1e4)
-    return t
+    return t, 0.0
 
 
 def _whole(x: Array) -> NDArray:

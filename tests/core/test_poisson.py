@@ -82,3 +82,65 @@ def test_a_count_that_no_x_reaches_is_named():
     assert r.status == "infeasible"
     assert pdlops.solve(K, y, pdlops.L1(), fidelity=pdlops.KLBall(1), valid=[True, False]).converged
     assert pdlops.solve(K, y, pdlops.L1(), fidelity=pdlops.KLBall(1, background=[0, 4])).converged
+
+
+@pytest.mark.parametrize("dark", [False, True])
+def test_a_large_projection_started_from_a_sample(dark):
+    rng = np.random.default_rng(3)
+    y = rng.poisson(0.3 if dark else 50, (130, 130)).astype(float)
+    ball, steps = pdlops.KLBall(8000.0).bind(y), rng.uniform(0.5, 2, y.shape)
+    x = 30 * rng.standard_normal(y.shape)
+    u = ball.prox(x, steps)
+    assert kl_div(y, u + y).sum() == pytest.approx(8000, rel=1e-7)
+    assert ball.conjugate((x - u) / steps) == pytest.approx(np.vdot((x - u) / steps, u), rel=1e-7)
+
+
+def frame(means, seed=0):
+    rng = np.random.default_rng(seed)
+    return 2.1 * rng.poisson(means) + 3.0 * rng.standard_normal(means.shape)
+
+
+def test_a_camera_against_cvxpy():
+    rng = np.random.default_rng(4)
+    K = rng.random((30, 12))
+    y = frame(K @ (4.0 * (np.arange(12) < 3)) + 0.5)
+    y[0] = -6.0  # below the pedestal
+    ball = pdlops.KLBall(25.0, background=1.05, gain=2.1, read_noise=3.0)
+    x, pedestal = cp.Variable(12, nonneg=True), (3.0 / 2.1) ** 2
+    counts, means = np.maximum(y / 2.1 + pedestal, 0), (K @ x + 1.05) / 2.1 + pedestal
+    best = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum(cp.kl_div(counts, means)) <= 25]).solve()
+    for solver in pdlops.solve, lambda Op, *rest, **o: pdlops.RestartedPDHG(Op).solve(*rest, **o):
+        r = solver(K, y, pdlops.L1() + pdlops.Box(0), fidelity=ball)
+        assert r.converged and r.x.sum() == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["square", "stars", "one"])
+def test_the_default_radius_of_a_camera(name):
+    means = scene(name)
+    ball = pdlops.KLBall(gain=2.1, read_noise=3.0).bind(frame(means))
+    assert ball.radius == pytest.approx(ball.misfit(2.1 * means - frame(means)), rel=0.1)
+
+
+def test_a_frame_without_its_read_noise_is_refused():
+    with pytest.raises(ValueError, match="read_noise="):
+        pdlops.KLBall(gain=2.1).bind(frame(scene("dim")))
+
+
+@pytest.mark.parametrize("camera", [False, True])
+def test_tuned_is_near_the_best_radius(camera, tmp_path):
+    truth = 2 + scene("square")[20:50, 20:50] + np.linspace(0, 10, 30)
+    op = pylops.Smoothing2D((3, 3), truth.shape)
+    y, options = np.random.default_rng(0).poisson(op @ truth), {}
+    if camera:
+        y, truth, options = frame(op @ truth), 2.1 * truth, {"gain": 2.1, "read_noise": 3.0}
+
+    def solved(radius=None, **more):
+        fidelity, reg = pdlops.KLBall(radius, **options), pdlops.TV(y.shape) + pdlops.Box(0)
+        return pdlops.solve(op, y, reg, fidelity=fidelity, tol=3e-3, **more)
+
+    tuned, again = (solved(delta="tuned", checkpoint=tmp_path / "run.npz") for _ in range(2))
+    errors = [np.linalg.norm(solved(f * tuned.delta).x - truth) for f in (0.92, 0.96, 1.04, 1.08)]
+    assert tuned.converged and np.linalg.norm(tuned.x - truth) < 1.1 * min(errors)
+    assert again.delta == tuned.delta and again.nmatvec < tuned.nmatvec / 4
+    with pytest.raises(ValueError, match="KLBall without a radius"):
+        solved(400.0, delta="tuned")

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import kl_div
 
 import pdlops
-from pdlops.functionals.divergence import Divergence
+from pdlops.functionals.divergence import Counts, Divergence
 
 A, Y, DELTA = noisy_problem(40)
 STD = DELTA / np.sqrt(40)
@@ -129,7 +129,7 @@ def test_counts_are_drawn_from_poisson_at_the_same_weight():
 def test_the_penalty_for_counts_agrees_with_its_prox_and_conjugate():
     rng = np.random.default_rng(0)
     counts = 1.0 * rng.poisson(1.5, 30)
-    f, x = Divergence(counts, 0.2, 3.0), 4 * rng.standard_normal(30)
+    f, x = Divergence(Counts(counts, 0.2), 3.0), 4 * rng.standard_normal(30)
     u = f.prox(x, 0.5)
     slope = (1 - 1e-12) * (x - u) / 0.5
     assert f(u) == pytest.approx(3 * kl_div(counts, u + counts + 0.2).sum())

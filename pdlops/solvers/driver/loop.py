@@ -237,7 +237,7 @@ class PrimalDualSolver(Solver):
 
     def _reconsider(self, bar: Bar) -> Array:
         """Have a suspect ball reviewed, go on with the wider one if there is one, and return x."""
-        choice = self._review.revised(self._ending, self._stopper(bar))
+        choice = self._review.revised(self._iteration, self._ending, self._stopper(bar))
         self._choice = replace(choice, start=None)
         if choice.start is not None:
             self._iteration = self._iteration.continued_on(choice.problem, *choice.start)

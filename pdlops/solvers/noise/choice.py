@@ -10,6 +10,7 @@ from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
+from pdlops.solvers.noise.counts import CountsFitter
 from pdlops.solvers.noise.estimate import MIN_SAMPLES, outside_range
 from pdlops.solvers.noise.floor import Floor
 from pdlops.solvers.noise.probes import sign_probe
@@ -29,6 +30,8 @@ from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 
 _METHODS = {"auto": ("range", "differences", "fit"), "tuned": ("gcv", "sure")}
+# A fit with this share of degrees of freedom, and no confirmed level, may be fitting the noise.
+_HALF_FITTED = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,12 @@ def choose_delta(
             problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta)))
         return Choice(problem, "given", stated)
 
-    fitter = Fitter(stated.problem, bool(options.precondition), should_stop)
+    precondition, counts = bool(options.precondition), ask.counts_of(problem.data.functional)
+    if counts is None:
+        fitter = Fitter(stated.problem, precondition, should_stop)
+    else:
+        fitter = CountsFitter(problem, counts, precondition, should_stop)
+        stated = fitter.stated(stated.shape)
     if resumed is not None and _may_resume(resumed, delta, stated):
         return _resumed(resumed, fitter, stated)
     if isinstance(delta, str):
@@ -94,7 +102,7 @@ def _checked_delta(problem: Problem, options: Options) -> float | str:
         raise ValueError(f'delta is {delta!r}; pass a number, "auto" or "tuned".')
     terms = {"noise_std": options.noise_std, "noise": options.noise, "fidelity": options.fidelity}
     given = [name for name, value in terms.items() if value is not None]
-    can_be_tuned = given and options.fidelity is None
+    can_be_tuned = options.fidelity is None or ask.chose_radius(problem.data.functional)
     if delta and not (delta == "tuned" and can_be_tuned):
         given.insert(0, "delta")
     if len(given) > 1:
@@ -142,7 +150,7 @@ def _was_told_the_same(resumed: dict[str, Any], stated: Stated) -> bool:
 
 
 def _resumed(resumed: dict[str, Any], fitter: Fitter, stated: Stated) -> Choice:
-    problem, noise_std = fitter.ball(resumed["delta"]), resumed["noise_std"]
+    problem, noise_std = fitter.with_radius(resumed["delta"]), resumed["noise_std"]
     if resumed["method"] is None:
         return Choice(problem, "fit", stated, stated.deviation_at(resumed["delta"]))
     if noise_std is None and resumed["method"] != "gcv":
@@ -183,11 +191,12 @@ def _concluded(search: Search, stated: Stated, method: str) -> Choice:
 
     chosen, root = search.choice(), math.sqrt(signs.samples)
     noise = confirmed(search, chosen, outside or 0.0)
-    doubt = "" if noise and noise.is_explained else colour_doubt(search, chosen)
-    if (doubt or noise is None) and (smoother := retreat(search, chosen)) is not None:
+    doubt = "" if noise and noise.is_explained else colour_doubt(search, chosen, method == "fit")
+    is_suspect = doubt or (noise is None and chosen.share > _HALF_FITTED)
+    if is_suspect and (smoother := retreat(search, chosen)) is not None:
         corner, doubt = smoother
         method = "fit" if method == "fit" else "gcv"
-        delta = min(corner.misfit, search.noise or math.inf)
+        delta = min(corner.misfit, search.fitter.misfit_of_noise(search.noise or math.inf))
         return _doubting(outcome(search, stated, delta, method, None), doubt)
 
     if method == "fit":
@@ -200,7 +209,8 @@ def _concluded(search: Search, stated: Stated, method: str) -> Choice:
     if stated.norm is None and noise is not None:
         noise_std = noise.norm / root
     elif stated.norm is not None and search.is_contradicted:
-        noise_std = stated.deviation_at(chosen.noise_norm)
+        if stated.deviation is not None:
+            noise_std = stated.deviation_at(chosen.noise_norm)
         note = (
             f"The data contradict the stated noise: they support {stated.level(chosen.noise_norm)}"
             ". So the search kept the relative weights, and found the level itself."
@@ -218,7 +228,7 @@ def _provisional(search: Search, stated: Stated, method: str) -> Choice:
     )
     fitter = search.fitter
     if not search.trials:
-        problem = fitter.ball(stated.norm or fitter.data_norm)
+        problem = fitter.ball(fitter.misfit_of_noise(stated.norm or fitter.data_norm))
         return Choice(problem, method, stated, stated.deviation, cut_short=True, note=note)
     fit = search.chosen_fit()
     problem, trials = fitter.ball(safe_radius(fit.trial)), search.with_risks()

@@ -33,6 +33,8 @@ _COLOURED = 0.2
 _STILL_COLOURED = 0.5
 # Data that are not this much larger than their differences say nothing about what is noise.
 _SIGNAL = 1.15
+# Lines have an order if they vary this many times more overall than from one to the next.
+_ORDERED = 1.5
 
 # Continuous noise has no equal neighbours; from this share on they mislead a fit.
 _TIED = 0.03
@@ -57,7 +59,8 @@ class Floor(NamedTuple):
     def shows_in(self, residual: NDArray) -> bool:
         """Tell whether a fit has left this colour, which it would not if that were signal."""
         lines = _live_lines(residual, self.axis, self.values != 0)
-        return _correlation(_quiet_differences(lines, _ORDER)) / self.correlation > _STILL_COLOURED
+        left = _correlation(_quiet_differences(lines, _ORDER))
+        return left > _STILL_COLOURED * self.correlation
 
 
 def coloured_floor(y: NDArray, measured: NDArray) -> Floor | None:
@@ -74,15 +77,15 @@ def _floor_along(y: NDArray, axis: int, measured: NDArray) -> Floor | None:
         return None
     sample = min((_quiet_differences(lines, order) for order in _SAMPLED), key=np.linalg.norm)
     correlation = _correlation(sample)
-    if abs(correlation) < _COLOURED + 3 / math.sqrt(sample.size) or not _is_noise(lines):
+    if correlation < _COLOURED + 3 / math.sqrt(sample.size) or not _is_noise(lines):
         return None
     moved = np.moveaxis(measured, axis, 0)
     values = np.resize(sample, moved.shape) * moved
     signs = np.random.default_rng(9).choice([-1, 1], len(values))
     values = np.moveaxis((values.T * signs).T, 0, axis)
-    is_exchangeable = _level(lines - lines.mean(axis=0)) < _SIGNAL * _level(_rough(lines))
+    is_exchangeable = lines.std(axis=0).mean() < _ORDERED * _rough(lines).std(axis=0).mean()
     samples = independent_samples(values) * float(measured.mean())
-    return Floor(axis, values, samples, correlation, is_exchangeable)
+    return Floor(axis, values, samples, correlation, bool(is_exchangeable))
 
 
 def _is_noise(lines: NDArray) -> bool:
@@ -129,7 +132,7 @@ def _rough(lines: NDArray) -> NDArray:
 
 
 def _correlation(lines: NDArray) -> float:
-    """Return the strongest correlation of samples one or two apart on a line.
+    """Return the size of the strongest correlation of samples one or two apart on a line.
 
     Noise in a band around a quarter of the sampling rate has none between direct neighbours.
     """
@@ -138,7 +141,7 @@ def _correlation(lines: NDArray) -> float:
         if lines.shape[axis] >= LONG_AXIS:
             values = np.moveaxis(lines, axis, 0)
             found += [float(np.vdot(values[lag:], values[:-lag]).real / power) for lag in (1, 2)]
-    return max(found, key=abs)
+    return max(map(abs, found))
 
 
 def tied_floor(y: NDArray) -> NDArray | None:
@@ -159,8 +162,8 @@ def tied_floor(y: NDArray) -> NDArray | None:
         edges[axis] = (1, 1)
         rough = np.pad(differenced(rough, 2, axis), edges, mode="edge")
     # Quantized values have a coarse median, so it only serves to leave the edges out.
-    sizes = abs(rough[is_noisy])
-    typical = sizes[sizes <= _OUTLIER * np.median(sizes) / unit_median(y)]
+    sizes, limit = abs(rough[~is_flat]), _OUTLIER * np.median(abs(rough[is_noisy])) / unit_median(y)
+    typical = sizes[sizes <= limit]
     deviation = math.sqrt(np.mean(typical**2))
     if not 0 < _SIGNAL * deviation < y.std():
         return None

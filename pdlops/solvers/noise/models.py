@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdlops._arrays import is_distributed, like, random_like, reshaped, to_host
+from pdlops._arrays import is_distributed, like, norm, random_like, reshaped, to_host
 from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.noise.estimate import fine_scales, is_plain_noise, is_telling
 from pdlops.solvers.noise.floor import Floor, coloured_floor, tied_floor
@@ -53,7 +53,7 @@ def models_for(fitter: Fitter, stated: Stated) -> Iterator[NoiseModel]:
         yield _white(fitter, stated, signs)
         return
 
-    y = to_host(fitter.whitening * problem.y).reshape(stated.shape) / fitter.data_norm
+    y = to_host(problem.y).reshape(stated.shape) / fitter.data_norm
     measured = to_host(signs.values != 0).reshape(stated.shape)
     floor = coloured_floor(y, measured)
     if floor is not None and not (floor.is_exchangeable and _has_separate_lines(problem, floor)):
@@ -72,17 +72,19 @@ def models_for(fitter: Fitter, stated: Stated) -> Iterator[NoiseModel]:
 
 def _like(fitter: Fitter, stated: Stated, draw: np.ndarray, samples: float) -> NoiseModel:
     """Return the model of noise like this draw, which is in units of the norm of the data."""
-    y, size = fitter.problem.y, float(np.linalg.norm(draw))
-    probe = Probe(like(draw.reshape(y.shape) * (math.sqrt(samples) / size), y), samples)
-    measured = size * fitter.data_norm
+    y = fitter.problem.y
+    weighted = fitter.whitening * like(draw.reshape(y.shape), y)
+    probe = Probe(weighted * (math.sqrt(samples) / norm(weighted)), samples)
+    measured = norm(weighted) * fitter.data_norm
     return NoiseModel(probe, stated.norm or measured, measured)
 
 
 def _white(fitter: Fitter, stated: Stated, signs: Probe) -> NoiseModel:
-    y = fitter.whitening * fitter.problem.y
+    y, fine = fitter.problem.y, 0.0
     if not is_distributed(y):
         y = reshaped(y, stated.shape)
-    fine = fine_scales(y, signs.samples)
+    if isinstance(fitter.whitening, float) and fitter.whitening == 1:
+        fine = fine_scales(y, signs.samples)
     telling = fine if is_telling(y, fine) else 0.0
     is_plain = telling > 0 and is_plain_noise(y)
     model = NoiseModel(signs, stated.norm, fine, fine=telling, is_plain=is_plain)

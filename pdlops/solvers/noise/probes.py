@@ -24,6 +24,7 @@ from pdlops.solvers.problem import Problem
 _MOST_DIRECTIONS, _MOST_ENTRIES = 20, 2e5
 # The signal is used up once this many more directions gain no more variances than this.
 _IDLE_DIRECTIONS, _IDLE_GAIN = 3, 12.0
+_ROUNDINGS = 100
 
 
 def sign_probe(problem: Problem) -> Probe:
@@ -66,14 +67,13 @@ def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
             return None
         right.append(back / unit)
         gram = right.gram(1.0)
-        # The share of y that least squares on these directions leaves unexplained.
-        misses.append(np.linalg.qr(gram)[0][0, -1] ** 2)
+        misses.append(_unexplained_share(gram, problem.rounding))
         if len(misses) > _IDLE_DIRECTIONS:
             gain = misses[-1 - _IDLE_DIRECTIONS] - misses[-1]
             if gain < _IDLE_GAIN * misses[-1] / signs.samples:
                 break
         u = left.orthogonalized(whitening * linear.forward(back / norm(back)))[0]
-        if norm(u) <= 100 * problem.rounding * unit:
+        if norm(u) <= _ROUNDINGS * problem.rounding * unit:
             # No direction is left. If K sees all that there were, it can fit the noise too.
             if np.linalg.cond(gram) < 1 / math.sqrt(problem.rounding):
                 return None
@@ -85,6 +85,14 @@ def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
     values = _with_unit_components(signs.values, left, np.linalg.eigh(gram)[1])
     noise_norm = fitter.data_norm * math.sqrt(misses[-1] / (1 - len(left) / signs.samples))
     return Probe(values, signs.samples, is_fine=True), noise_norm
+
+
+def _unexplained_share(gram: np.ndarray, rounding: float) -> float:
+    """Return the share of the first direction's square that least squares on the others leaves."""
+    values, vectors = np.linalg.eigh(gram)
+    # What K sees only by rounding explains nothing.
+    unseen = vectors[0, values <= _ROUNDINGS * rounding * values[-1]]
+    return float(max(np.linalg.qr(gram)[0][0, -1] ** 2, unseen @ unseen))
 
 
 def _with_unit_components(signs: Array, basis: Span, vectors: np.ndarray) -> Array:

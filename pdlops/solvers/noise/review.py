@@ -7,6 +7,7 @@ multiplier of the constraint shows both at no cost, and only then is a search ma
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 from pdlops._arrays import Array, norm
 from pdlops._runtime.warnings import warn
@@ -30,9 +31,9 @@ _ALARM = 0.4
 _FIRST_LOOK, _UNFINISHED = 32, 2.5
 # The message of a run with a given delta says so if one percent of it changes R by this percentage.
 _HANGS = 30.0
-# So many fits tell the level of the noise, if not yet the best delta.
-_TRIALS_FOR_A_LEVEL = 4
-_REMEDY = 'Pass delta="tuned" to have the level found from the data.'
+# So many fits, within so many products, tell the level of the noise if not yet the best delta.
+_TRIALS_FOR_A_LEVEL, _PRODUCTS_FOR_A_LEVEL = 3, 320
+_GIVEN_UP = (Status.INFEASIBLE, Status.MAX_ITERATIONS)
 
 
 def elasticity(problem: Problem, x: Array, v: Array) -> float:
@@ -74,7 +75,7 @@ class Review:
         """Tell whether the run so far casts doubt on the ball. It takes no product."""
         if not self._is_open:
             return False
-        if ending in (Status.INFEASIBLE, Status.MAX_ITERATIONS):
+        if ending in _GIVEN_UP:
             return ending == Status.INFEASIBLE or iteration.is_out_of_reach
         if not self._choice.stated.norm:
             return False
@@ -88,37 +89,63 @@ class Review:
         change = elasticity(iteration.problem, iteration.x, iteration.v)
         return change * self._choice.stated.uncertainty
 
-    def revised(self, ending: Status | None, should_stop: Callable[[str], bool]) -> Choice:
+    def revised(
+        self, iteration: Iteration, ending: Status | None, should_stop: Callable[[str], bool]
+    ) -> Choice:
         """Search, and return the choice with a note, and a wider ball if chance is to blame."""
         self._is_open, choice, stated = False, self._choice, self._choice.stated
-        search = Search(Fitter(choice.problem, self._precondition, should_stop))
+        radius, least = ask.radius_of(choice.problem.data.functional) or 0.0, 0.0
         try:
-            if stated.norm:
-                search.run(stated, until_contradicted=True)
-            elif choice.problem.samples >= MIN_SAMPLES:
-                search.run(stated, most_trials=_TRIALS_FOR_A_LEVEL)
+            if ending is not None and ending in _GIVEN_UP:
+                residual = choice.problem.data.forward(iteration.answer(ending).x)
+                least = ask.misfit_of(choice.problem.data.functional, residual) or 0.0
+                if least <= radius:
+                    return choice
+            if least > stated.most_plausible:
+                return choice.noting(self._level_note(least, should_stop))
+            search = Search(Fitter(choice.problem, self._precondition, should_stop))
+            search.run(stated, least, search.has_levelled_too_high)
         except Stopped:
             return choice.noting("The run was stopped while it checked whether delta is too small.")
-        if not any(trial.settled for trial in search.trials):
-            return choice
 
         chosen = search.choice()
-        radius, safe = ask.radius_of(choice.problem.data.functional) or 0.0, safe_radius(chosen)
-        if safe <= radius:
+        safe = safe_radius(chosen)
+        if safe <= radius or not any(trial.settled for trial in search.trials):
             return choice
-        if safe <= stated.most_plausible and not search.is_contradicted:
+        if safe <= stated.most_plausible:
             note = (
                 f"delta was raised from {radius:.6g} to {safe:.6g}, which the stated noise level "
                 "allows: by chance, the smaller one would have made x fit the noise."
             )
             wider = outcome(search, stated, safe, choice.method, choice.noise_std)
             return wider.noting(choice.note, note)
-        if choice.problem.samples < MIN_SAMPLES:
-            return choice
-        note = (
-            f"The data support {stated.level(chosen.noise_norm)}, errors of the model included, "
-            f"so delta={radius:.3g} is too small. {_REMEDY}"
-        )
-        if ending in (None, Status.CONVERGED):
+        note = _support(stated.level(chosen.noise_norm))
+        if ending not in _GIVEN_UP:
             warn(note, ConvergenceWarning)
         return choice.noting(note)
+
+    def _level_note(self, least: float, should_stop: Callable[[str], bool]) -> str:
+        """Name the level of the noise for a hopeless run, at the cost of about one solve."""
+        problem, stated = self._choice.problem, self._choice.stated
+        if problem.samples < MIN_SAMPLES:
+            return ""
+        linear = problem.data.map
+        last = linear.products + _PRODUCTS_FOR_A_LEVEL
+
+        def is_spent(label: str) -> bool:
+            return should_stop(label) or linear.products > last
+
+        search = Search(Fitter(problem, self._precondition, is_spent))
+        with suppress(Stopped):
+            search.run(stated, least, lambda: len(search.trials) >= _TRIALS_FOR_A_LEVEL)
+        levels = [trial.noise_norm for trial in search.trials if trial.settled]
+        if not levels:
+            return _support(f"at least {stated.level(least)}")
+        return _support(stated.level(max(min(levels), least)))
+
+
+def _support(level: str) -> str:
+    return (
+        f"The data support {level}, errors of the model included, so delta is too small. "
+        'Pass delta="tuned" to have it chosen from the data.'
+    )

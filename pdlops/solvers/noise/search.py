@@ -6,6 +6,7 @@ worse fit on either side, and then closes in.
 
 import math
 from bisect import insort
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _MARGIN = 3.0
 # The first fit is this many deviations of the noise norm above the guess, so that it is on the
 # smooth side, but at most this share of the data, so that it fits something.
 _START_DEVIATIONS, _WIDEST_START = 3.0, 0.97
+# It is also this many times the least misfit, if that is known.
+_ABOVE_LEAST = 1.15
 
 # When a walk ends.
 
@@ -35,8 +38,12 @@ _WIDEST_PLATEAU = 16
 # If R grows by this factor over this many more degrees of freedom, and the gain is still chance,
 # any further signal would need an x far larger than all that the data have shown.
 _EXPLOSION, _EXPLOSION_DF = 4.0, 1.5
+# A fit within so many variances of the least residual that the probe found has left no signal.
+_AT_THE_FLOOR = 6.0
 # Past this share of degrees of freedom, the residual is too small to tell anything.
 _LAST_SHARE = 0.98
+# Noise in the signal's band makes the risk flat much sooner, while x still takes up more of it.
+_LAST_COLOURED_SHARE = 0.75
 # Past this one the risk is flat, with false dips as deep as this much score for each sample.
 _FLAT_SHARE, _FALSE_DIP = 0.5, 0.3
 # Tighter fits settle ever more slowly, and matter little once the noise is this share of the data.
@@ -65,6 +72,8 @@ _CORNER_TRIALS, _CORNER_STRIDE = 4, 2.0
 # When the fits contradict a stated level: by so many standard deviations of the noise norm, plus
 # this multiple of the share of degrees of freedom, which is the bias of their own estimate.
 _CONTRADICTION, _BIAS_PER_SHARE = 3.0, 0.5
+# Near the noise level, their estimate falls by no more than its present rate over so many octaves.
+_OCTAVES_TO_COME = 4.0
 # A fit can pass its own error off as noise. It is trusted only within one of these pairs of limits,
 # on its share of degrees of freedom and on the share of y that it fails to predict.
 _TRUSTED = ((0.6, 0.3), (0.35, 0.75))
@@ -86,28 +95,32 @@ class Search:
         self._least_miss = precision * fitter.data_norm
 
     def run(
-        self, stated: Stated, *, most_trials: int = _MOST_TRIALS, until_contradicted: bool = False
+        self, stated: Stated, least: float = 0.0, is_enough: Callable[[], bool] = lambda: False
     ) -> None:
-        """Make trials until the choice is clear, under the first model that they bear out."""
+        """Make trials until the choice is clear, under the first model that they bear out.
+
+        ``least`` is the smallest misfit that any x is known to have.
+        """
         for model in models_for(self.fitter, stated):
-            self._begin(model)
+            self._begin(model, least)
             while not self._is_refuted(stated.shape):
-                if len(self.trials) >= most_trials or (until_contradicted and self._is_too_low()):
+                if len(self.trials) >= _MOST_TRIALS or self.is_exact or is_enough():
                     return
-                if self.is_exact or (weight := self._next_weight()) is None:
+                if (weight := self._next_weight()) is None:
                     return
                 self._record(self.fit_at(weight))
 
-    def _begin(self, model: NoiseModel) -> None:
+    def _begin(self, model: NoiseModel, least: float) -> None:
         """Make the first trial, where the search under a refuted model has left off."""
         fitter = self.fitter
         margin = 1 + _START_DEVIATIONS / math.sqrt(2 * model.probe.samples)
-        radius = min(max(margin * model.guess, self._least_miss), _WIDEST_START * fitter.data_norm)
+        level = max(margin * model.guess, _ABOVE_LEAST * least, self._least_miss)
+        level = min(level, _WIDEST_START * fitter.data_norm)
         if self._fits:
             weight, start = self._fits[-1].trial.weight, self._fits[-1].point
         else:
-            weight, start = fitter.first(radius)
-        fit = fitter.fit(weight, model.probe, radius, start)
+            weight, start = fitter.first(fitter.misfit_of_noise(level), model.probe)
+        fit = fitter.fit(weight, model.probe, level, start)
         self.model, self.trials, self._fits = model, [], []
         self._record(fit)
 
@@ -116,7 +129,7 @@ class Search:
         floor, last = self.model.floor, self._fits[-1]
         if floor is None or last.trial.share > _TIGHT_SHARE:
             return False
-        residual = self.fitter.whitening * self.fitter.problem.data.forward(last.point[0])
+        residual = self.fitter.problem.data.forward(last.point[0])
         return not floor.shows_in(to_host(residual).reshape(shape) / self.fitter.data_norm)
 
     def fit_at(self, weight: float) -> Fit:
@@ -129,9 +142,11 @@ class Search:
     def corner(self) -> Trial | None:
         """Return the corner of the L-curve, after the smoother fits that it takes to find it."""
         for _ in range(_CORNER_TRIALS):
-            if risk.corner(self.trials) or self.trials[0].elasticity <= 1:
+            end = self.trials[0]
+            is_falling = end is min(self.trials, key=lambda trial: trial.elasticity)
+            if end.elasticity <= 1 or not is_falling or end.df < FIRST_DF:
                 break
-            self._record(self.fit_at(self.trials[0].weight / 2**_CORNER_STRIDE))
+            self._record(self.fit_at(end.weight / 2**_CORNER_STRIDE))
         return risk.corner(self.trials)
 
     # What has been found.
@@ -180,25 +195,41 @@ class Search:
         self._fits = [*(kept for kept in self._fits if kept.trial in wanted), fit]
 
     def _contradicts(self) -> bool:
-        stated = self.model.norm
-        if stated is None:
+        if self.model.norm is None:
             return False
         # No fit can predict new data to better than their noise, unless that is coloured.
         plain = [t for t in self.trials if t.settled and abs(t.colour) < _STRONG_COLOUR / 2]
         fair = [t for t in plain if t.share < _TIGHT_SHARE]
-        if self.model.may_be_less and any(t.miss * _leeway(t) < stated for t in fair):
+        if self.model.may_be_less and any(self._excess(t) * _leeway(t) < 1 - t.share for t in fair):
             return True
         return self._is_too_low()
 
     def _is_too_low(self) -> bool:
         """Tell whether the fit that predicts best leaves clearly more than the model's noise."""
-        own, stated = risk.safest(self.trials, None), self.model.norm or math.inf
+        own = risk.safest(self.trials, None)
         if own is self.trials[-1] and not _has_no_cost(self.fitter.problem):
             return False
         # Signal that it misses would pass for noise, but not in the next fit as well.
         index = self.trials.index(own)
-        is_above = all(t.noise_norm > stated * _leeway(t) for t in self.trials[index : index + 2])
+        is_above = all(self._is_above(trial) for trial in self.trials[index : index + 2])
         return is_above and self.is_trusted(own)
+
+    def has_levelled_too_high(self) -> bool:
+        """Tell, before the best fit is found, whether none will come down to the model's level."""
+        if self._is_too_low():
+            return True
+        if len(self.trials) < 2 or self.model.probe.is_fine:
+            return False
+        end = self.trials[-1]
+        return end.settled and self._is_above(end, 2 ** (self._fall() * _OCTAVES_TO_COME))
+
+    def _excess(self, trial: Trial) -> float:
+        """Return a fit's misfit over that of the model's noise."""
+        return trial.misfit / self.fitter.misfit_of_noise(self.model.norm or math.inf)
+
+    def _is_above(self, trial: Trial, factor: float = 1.0) -> bool:
+        """Tell whether a fit clearly estimates more than this many times the model's noise."""
+        return self._excess(trial) > factor * _leeway(trial) * math.sqrt(1 - trial.share)
 
     # The walk.
 
@@ -216,6 +247,8 @@ class Search:
         smoothest, roughest, chosen = self.trials[0], self.trials[-1], self._chosen()
         if _has_no_cost(self.fitter.problem):
             return None
+        if self._started_below_the_noise():
+            return smoothest.weight / 2 ** self._loosening()
         may_tighten = self._may_tighten(chosen)
         # If even the smoothest fit is tight, the start was, and the smooth side comes first.
         is_urgent = smoothest.share >= _TIGHT_SHARE or not may_tighten
@@ -232,11 +265,23 @@ class Search:
                 return math.sqrt(chosen.weight) * math.sqrt(other.weight)
         return None
 
+    def _started_below_the_noise(self) -> bool:
+        """Tell whether a level that is too low may hide a better fit on the smooth side."""
+        end = self.trials[0]
+        if self.noise is None or self.model.floor is not None or end.share < _LOOSE_SHARE:
+            return False
+        is_best = len(self.trials) > 1 and risk.safest(self.trials, None) is end
+        return is_best and self._is_above(end)
+
     def _may_tighten(self, chosen: Trial) -> bool:
         end = self.trials[-1]
-        if end.share >= _LAST_SHARE or any(self._rise(t, end) > _MARGIN for t in self.trials):
+        last_share = _LAST_SHARE if self.model.floor is None else _LAST_COLOURED_SHARE
+        if end.share >= last_share or any(self._rise(t, end) > _MARGIN for t in self.trials):
             return False
         if end.objective > _EXPLOSION * chosen.objective and end.df > chosen.df + _EXPLOSION_DF:
+            return False
+        floor = self.model.guess * math.sqrt(1 + _AT_THE_FLOOR / end.samples)
+        if self.model.probe.is_fine and end is not chosen and end.noise_norm <= floor:
             return False
         widest = _WIDEST_PLATEAU if end.df > FIRST_DF else 3 * _WIDEST_PLATEAU
         if octaves(chosen, end) >= widest:

@@ -54,10 +54,10 @@ class Stated:
 
     def level(self, noise_norm: float) -> str:
         """Describe noise of this norm, in the terms in which it was stated."""
+        if self.norm and not isinstance(self.deviation, float):
+            return f"a noise level of {noise_norm / self.norm:.3g} times the stated one"
         deviation = self.deviation_at(noise_norm)
-        if isinstance(deviation, float):
-            return f"a noise_std of {deviation:.3g} (a noise norm of {noise_norm:.3g})"
-        return f"a noise_std of {noise_norm / (self.norm or 1.0):.3g} times the one given"
+        return f"a noise_std of {deviation:.3g} (a noise norm of {noise_norm:.3g})"
 
 
 def stated_noise(problem: Problem, options: Options, shape: tuple[int, ...]) -> Stated:

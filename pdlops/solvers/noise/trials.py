@@ -10,7 +10,7 @@ a random probe b (Ramani, Blu and Unser, "Monte-Carlo SURE", 2008).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from pdlops._arrays import Array, inner, norm, random_like
@@ -30,9 +30,9 @@ Point = tuple[Array, list[Array]]
 
 # The first weight is read from a run so short and loose that it is right within an octave or two.
 _FIRST_TOL, _FIRST_STEPS = 3e-2, 30
-# Its dual means nothing if the ball does not bind or cannot be reached. Then the ball is shrunk or
-# widened by these factors, at most so many times.
-_SHRINK, _WIDEN, _MOST_RADII = 3.0, 1.1, 4
+# Its dual means nothing if the ball does not bind, or if bounds keep a smoothing kernel from
+# reaching it. Then the ball is shrunk or widened by these factors, at most so many times.
+_SHRINK, _WIDEN, _MOST_RADII = 3.0, 1.25, 4
 # x is free of cost if its R is this small beside that of noise of the same norm.
 _NO_COST = 1e-7
 
@@ -44,8 +44,8 @@ _MOST_STEPS, _SHORTEST_BATCH = 600, 6
 # A fit has settled once a batch moves its numbers by less than these degrees of freedom, plus this
 # share of those that it has. The risk turns on changes of that size.
 _STEADY_DF, _STEADY_SHARE = 0.2, 0.01
-# Its dual must also be this near to the weight times the residual, which it is at a solution.
-_DUAL_SLACK = 0.1
+# Its dual must also agree with its residual to this share.
+_DUAL_SLACK = 0.05
 # A fit that misses by less than this share of the best miss so far is only a stop on the way, and
 # has settled once its numbers change by this much.
 _FAR_BETTER, _ON_THE_WAY = 0.55, 0.03
@@ -108,10 +108,14 @@ class Fitter:
 
     # The data term. `CountsFitter` has another.
 
-    def ball(self, radius: float) -> Problem:
+    def with_radius(self, radius: float) -> Problem:
         """Return the constrained problem."""
         ball = ask.of_ellipsoid(Ellipsoid(radius, self.whitening))
         return self.problem.with_data(functional=ball)
+
+    def ball(self, misfit: float) -> Problem:
+        """Return the constrained problem that allows this `misfit`."""
+        return self.with_radius(misfit)
 
     def penalized(self, weight: float, nudge: float | Array = 0.0) -> Problem:
         """Return the penalized problem, for data that are moved by a weighted ``nudge``."""
@@ -120,12 +124,16 @@ class Fitter:
         return self.problem.with_data(functional=squares, shift=shift)
 
     def misfit(self, residual: Array) -> float:
-        """Return what the radius of the ball bounds."""
+        """Return the size of a residual, whose square is twice the penalty of weight one."""
         return norm(self.whitening * residual)
 
-    def pull(self, residual: Array) -> Array:
-        """Return the gradient of the penalty of weight one."""
-        return self.whitening**2 * residual
+    def misfit_of_noise(self, noise_norm: float) -> float:
+        """Return the `misfit` that noise of this weighted norm has."""
+        return noise_norm
+
+    def variances(self) -> float | Array:
+        """Return about the inverse curvature of the penalty of weight one."""
+        return 1 / self.whitening**2
 
     def nudge_size(self, probe: Probe, level: float) -> float:
         """Return the multiple of the probe to add to data whose noise has the norm ``level``."""
@@ -133,23 +141,24 @@ class Fitter:
 
     # The fits.
 
-    def first(self, radius: float) -> tuple[float, Point]:
+    def first(self, radius: float, probe: Probe) -> tuple[float, Point]:
         """Return about the weight at which the misfit is ``radius``, and a start for it."""
         start = self.problem.start(None, None)
         for _ in range(_MOST_RADII):
             run = self._advanced(self._begin(self.ball(radius), start, _FIRST_TOL), _FIRST_STEPS)
-            misfit, dual = self.misfit(run.Kx[0]), norm(run.v / self.whitening)
-            binds = dual and misfit > radius / 2 and not self._is_free(run.x)
-            if misfit > radius and run.verdict != Status.CONVERGED:
-                radius = _WIDEN * misfit
+            misfit = min(self.misfit(run.Kx[0]), _SHRINK * radius)
+            binds = norm(run.v) and misfit > radius / 2 and not self._is_free(run.x)
+            if probe.is_fine and misfit > radius and run.verdict != Status.CONVERGED:
+                radius *= _WIDEN
             elif misfit and not binds:
                 radius = min(radius, misfit) / _SHRINK
             else:
                 break
-        pull = norm(self.pull(run.Kx[0]) / self.whitening)
-        if not (0 < dual < math.inf and 0 < pull < math.inf):
+        # At a solution the dual is the weight times the penalty's gradient.
+        dual = norm(run.v * self.variances() ** 0.5)
+        if not (0 < dual < math.inf and misfit > 0):
             return 1 / self.data_norm**2, start
-        return dual / pull, (run.x, run.duals)
+        return dual / misfit, (run.x, run.duals)
 
     def fit(
         self,
@@ -193,10 +202,13 @@ class Fitter:
             before = residual, spare
 
         self.count += 1
+        misfit = self.misfit(run.Kx[0])
+        if misfit == math.inf:
+            misfit = self.misfit(self._implied_residual(run, weight))
         trial = Trial(
             weight=weight,
             residual=residual,
-            misfit=self.misfit(run.Kx[0]),
+            misfit=misfit,
             objective=regularizer_value(self.problem, run.x),
             df=probe.samples - spare,
             samples=probe.samples,
@@ -213,8 +225,17 @@ class Fitter:
         return max(tol, 10 * self.problem.rounding)
 
     def _is_balanced(self, run: CertifiedIteration, weight: float) -> bool:
-        pull = self.pull(run.Kx[0]) / self.whitening
-        return norm(run.v / self.whitening / weight - pull) <= _DUAL_SLACK * norm(pull)
+        residual = run.Kx[0]
+        distance = norm(self.whitening * (self._implied_residual(run, weight) - residual))
+        return distance <= _DUAL_SLACK * norm(self.whitening * residual)
+
+    def _implied_residual(self, run: CertifiedIteration, weight: float) -> Array:
+        """Return a point between the residual and the one that the dual stands for.
+
+        At a solution they are one. Unlike a rough residual, it always has a finite misfit.
+        """
+        step = self.variances() / weight
+        return run.problem.data.functional.prox(run.Kx[0] + step * run.v, step)
 
     def _is_free(self, x: Array) -> bool:
         """Tell whether x costs the regularizer next to nothing, as a constant does for TV."""
@@ -225,7 +246,8 @@ class Fitter:
     def _begin(self, problem: Problem, start: Point, tol: float) -> CertifiedIteration:
         self.pause()
         x, duals = start
-        return plan(problem, tol, self._precondition).begin(x, list(duals))
+        rough = replace(plan(problem, tol, self._precondition), is_rough=True)
+        return rough.begin(x, list(duals))
 
     def _advanced(self, run: CertifiedIteration, steps: int) -> CertifiedIteration:
         for _ in range(steps):

@@ -21,8 +21,11 @@ _DETAIL_COLOUR, _DETAIL_SHARE = 0.3, 0.3
 _NO_BETTER = 1.05
 # Noise that the operator cannot reach keeps this share of its estimate at so many times the weight.
 _SURVIVES, _FAR_TIGHTER = 0.8, 32.0
-# The excess correlation, beyond chance, from which a residual is called coloured.
-_COLOURED = 0.15
+# The excess correlations, beyond chance, from which colour spoils the estimate of the level, and
+# the choice of the best delta, which minds it less.
+_BIASES_LEVEL, _BIASES_DELTA = 0.15, 0.3
+# A fit with this share of degrees of freedom passes through the data.
+_INTERPOLATES = 0.95
 # A doubtful choice is dropped if its R is this many times that at the corner of the L-curve.
 _DEAR = 2.0
 
@@ -94,13 +97,19 @@ def second_opinion(search: Search, chosen: Trial) -> Noise:
     return Noise(size, method, doubt)
 
 
-def colour_doubt(search: Search, chosen: Trial) -> str:
+def colour_doubt(search: Search, chosen: Trial, needs_level: bool) -> str:
     """Return a warning if the residual is clearly not what the assumed noise would leave."""
+    if not needs_level and search.noise is None and chosen.share > _INTERPOLATES:
+        return (
+            "The closest fit seems to predict the data best, so next to no noise was found. That "
+            f"is right for exact data, but coloured noise looks the same. {_RECORD}"
+        )
     settled = [trial for trial in search.trials if trial.settled]
     # Smoothing leaves some signal in the residual, so the next tighter fit must show it too.
     near = [trial for trial in settled if trial.weight >= chosen.weight / 1.5][:2] or settled[-1:]
     excess = min((trial.colour for trial in near), key=abs, default=0.0)
-    if abs(excess) < _COLOURED + 3 / math.sqrt(chosen.samples) or chosen.is_nearly_exact:
+    allowed = _BIASES_LEVEL if needs_level else _BIASES_DELTA
+    if abs(excess) < allowed + 3 / math.sqrt(chosen.samples) or chosen.is_nearly_exact:
         return ""
     return (
         f"The residual is coloured: the correlation of neighbouring samples is {abs(excess):.2f} "

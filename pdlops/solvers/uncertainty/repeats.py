@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, generator, inner, like, namespace, quotient, to_host
+from pdlops._arrays import Array, generator, inner, like, quotient, to_host
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
-from pdlops.functionals.interface import Separable, relative
+from pdlops.functionals.interface import Counts, Separable, relative
 from pdlops.solvers.driver.penalty_weight import NEAR_IF_CONVERGED
 from pdlops.solvers.iterations.base import Answer
 from pdlops.solvers.noise.choice import Choice
@@ -64,7 +64,7 @@ def repeats_of(
     if counts is not None:
         if noise_std is not None:
             raise ValueError("The counts of a KLBall set their own noise; leave noise_std out.")
-        return _of_counts(problem, residual, answer, *counts)
+        return _of_counts(problem, residual, answer, counts)
     clean, ball = problem.y + residual, ask.ellipsoid_form(problem.data.functional)
     alike = problem
     if ball is not None and result.weight is not None:
@@ -91,24 +91,25 @@ def repeats_of(
     return Repeats(residual, noisy, f"{kind}, with a level for each sample")
 
 
-def _of_counts(
-    problem: Problem, residual: Array, answer: Answer, counts: Array, background: float | Array
-) -> Repeats:
+def _of_counts(problem: Problem, residual: Array, answer: Answer, counts: Counts) -> Repeats:
     """Return the repeats with Poisson's noise about the fitted mean."""
-    mean = namespace(residual).maximum(counts + background + residual, 0 * residual)
+    mean = counts.mean(residual)
     # At a solution the dual is the multiplier times 1 - counts / mean.
     v, *_ = answer.duals
-    excess = mean - counts
-    factor = relative(max(inner(v, excess), 0.0), inner(excess, quotient(excess, mean)))
+    excess = mean - counts.values
+    factor = counts.gain * relative(
+        max(inner(v, excess), 0.0), inner(excess, quotient(excess, mean))
+    )
     ball = problem.data.functional
     misfit, radius = ask.misfit_of(ball, residual) or 0.0, ask.radius_of(ball) or 0.0
     binds = 0 < factor < math.inf and misfit > (1 - NEAR_IF_CONVERGED) * radius
 
     def poisson(rng: np.random.Generator) -> Problem:
-        drawn = like(rng.poisson(to_host(mean)), mean)
+        drawn = counts.gain * like(rng.poisson(to_host(mean) / counts.gain), mean) - counts.pedestal
         if not binds:
             return problem.with_data(shift=drawn).with_fidelity(ball)
-        return problem.with_data(functional=ask.divergence(drawn, background, factor), shift=drawn)
+        penalty = ask.divergence(replace(counts, y=drawn), factor)
+        return problem.with_data(functional=penalty, shift=drawn)
 
     return Repeats(residual, poisson, "Poisson noise")
 
