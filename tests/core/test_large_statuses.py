@@ -152,7 +152,7 @@ def test_one_hot_pixel_does_not_stall_the_run(gain):
     assert norm(r.x - IMAGE) < 1e-4 * norm(IMAGE)
 
 
-@pytest.mark.parametrize("decay", [1, 2, 3])
+@pytest.mark.parametrize("decay", [1, 1.5, 2, 3])
 def test_steps_grow_gently_with_the_decay_of_a_wavelet(decay):
     u = np.arange(-12, 13) / 3
     wavelet = sp.diags_array((1 - u**2) * np.exp(-(u**2) / 2), offsets=range(-12, 13), shape=(N, N))

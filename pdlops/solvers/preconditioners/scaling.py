@@ -34,8 +34,10 @@ _CHANCE = float(polygamma(1, _PROBES / 2))
 _TOO_LARGE, _TOO_SMALL = 6.0, 0.01
 # About so many neighbouring lines are averaged, which stands in for more probes.
 _NEIGHBOURS = 30
+# Wider averages are taken for as long as they stay this near to those, in the logarithm.
+_RIPPLE = 0.4
 # Squared lengths within this factor of each other are not worth scaling.
-_EVEN = 9.0
+_EVEN = 3.0
 # A line that is shorter than this many rounding units of the longest is taken to be zero.
 _ZERO = 10
 # Of the mean. A lower gain of a column would cost the regularizers more than the fidelity gains.
@@ -94,10 +96,16 @@ def _lengths(samples: Iterable[Array], grid: tuple[int, ...]) -> float | Array:
     return lengths * (entries(lengths) / total(lengths))
 
 
-def _smoothed(values: Array, grid: tuple[int, ...]) -> Array:
-    width = 2 * round(_NEIGHBOURS ** (1 / len(grid)) / 2 - 0.4) + 1
-    averaged = uniform_filter(to_host(values).reshape(grid).astype(np.float64), width)
-    return like(averaged.reshape(values.shape), values)
+def _smoothed(logs: Array, grid: tuple[int, ...]) -> Array:
+    """Average as widely as the trend allows, since ripples in a gain spoil a spectral model."""
+    width = 2 * int(_NEIGHBOURS ** (1 / len(grid)) / 2) + 1
+    near = trend = uniform_filter(to_host(logs).reshape(grid).astype(float), width)
+    while (width := 2 * width + 1) < max(grid) / 4:
+        wider = uniform_filter(trend, width)
+        if np.std(near - wider) > _RIPPLE:
+            break
+        trend = wider
+    return like(trend.reshape(logs.shape), logs)
 
 
 def scaled_map(linear: LinearMap, rows: float | Array, columns: float | Array) -> LinearMap:
