@@ -12,17 +12,17 @@ MODELS = ("auto", "scaled", "spectral", "plain")
 
 # A model gets at least so many steps, and this share of those before it, since the errors take a
 # while to settle after a change.
-_FEWEST_STEPS, _LEAST_SHARE = 120, 0.3
-# It goes on for as long as the second half of its turn lowers the error by this factor. An error
-# that falls like 1 / steps, which is usual, gives 2.
-_PACE = 1.5
+_FEWEST_STEPS, _LEAST_SHARE = 200, 0.3
+# It goes on for as long as the last two thirds of its turn lower the error by this factor. An error
+# that falls like 1 / steps, which is slow, gives 3.
+_PACE = 2.0
 # It becomes the favourite if its whole turn lowered the error by this one.
-_CLEAR_GAIN = 3.0
+_CLEAR_GAIN = 10.0
 # A first model that has had to be scaled up by this factor is wrong, however the errors go.
 _UNSAFE = 8.0
 # After so many steps, the products that it takes to look for gains no longer matter. That is done
 # if the first model's misfit is above the second number, and pays if they cut it to this share.
-_LOOK_FOR_GAINS, _POOR_FIT, _FAR_BETTER = 60, 0.1, 0.5
+_LOOK_FOR_GAINS, _POOR_FIT, _FAR_BETTER = 40, 0.02, 0.4
 
 
 class Audition:
@@ -41,6 +41,10 @@ class Audition:
     def model(self) -> str:
         return MODELS[self.favourite if self.is_over else self.turn]
 
+    @property
+    def prefers_scaled(self) -> bool:
+        return MODELS[self.favourite] == "scaled"
+
     def is_due(
         self, problem: Problem, checks: Checks, started: int, count: int, safety: float
     ) -> bool:
@@ -52,8 +56,8 @@ class Audition:
         since = max(self.since, started)
         if count - since < max(_FEWEST_STEPS, _LEAST_SHARE * (since - started)):
             return False
-        now, halfway = (least_error(checks, started, step) for step in (count, (since + count) / 2))
-        return _PACE * now > halfway
+        third = since + (count - since) / 3
+        return _PACE * least_error(checks, started, count) > least_error(checks, started, third)
 
     def after_turn(self, problem: Problem, checks: Checks, started: int, count: int) -> "Audition":
         """Return the state for the next model that differs from the earlier ones."""
@@ -61,6 +65,8 @@ class Audition:
         now, before = (least_error(checks, started, step) for step in (count, self.since))
         if _CLEAR_GAIN * now < before:
             other.favourite = self.turn
+        if not self.turn and _has_missed_gains(problem, count - started):
+            other.favourite = MODELS.index("scaled")
         other.turn, other.since = self.turn + 1, count
         while not other.is_over and _is_repeat(problem, other.turn):
             other.turn += 1

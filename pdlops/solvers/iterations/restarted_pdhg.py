@@ -31,6 +31,8 @@ _SHORT_PATIENCE = 200
 _ILL_POSED = 0.1
 # After so many steps without a feasible point, delta is suspected.
 _LONG_RUN = 1000
+# With a larger error than this, a change of metric starts afresh.
+_WORTH_GOING_ON = 1.0
 _REASONS = {"undecidable": "precision", "stalled": "stalled"}
 _FINDINGS = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
 
@@ -83,13 +85,13 @@ class RestartedIteration(CertifiedIteration):
 
     @audition.setter
     def audition(self, audition: Audition) -> None:
-        self._audition = audition
+        self._follow(audition)
         if audition.model != "auto":
             self._use(self.problem, metric_for(self.problem, audition.model))
             self.schedule = restarts.Schedule(self._anchored)
 
     def _review_model(self) -> None:
-        """If the present metric's turn is over, go on from here in the next."""
+        """If the present metric's turn is over, change to the next."""
         problem, before, run = self.problem, self.T, (self.checks, self.started, self.count)
         if self.model != "auto" or dense.is_affordable(problem) or problem.gate.is_closing:
             return
@@ -98,13 +100,25 @@ class RestartedIteration(CertifiedIteration):
         audition = self._audition.after_turn(problem, *run)
         metric = metric_for(problem, audition.model)
         if metric is not before.metric:
-            method, x = self.method, before.admissible(before.to_outer(self.point))
             with problem.gate.watching(None):  # half a change would leave no state to go on from
-                self._use(problem, metric)
-                self.T.adopt(before.weights[: len(problem.blocks)])
-                self.earlier_methods = [*self.earlier_methods, method]
-                self.move_to(x)
+                self._change_to(metric)
+        self._follow(audition)
+
+    def _follow(self, audition: Audition) -> None:
         self._audition = audition
+        if audition.prefers_scaled:  # which then serves the certificate's solves better too
+            self.certifier.model = "scaled"
+
+    def _change_to(self, metric: Metric) -> None:
+        problem, before = self.problem, self.T
+        self.earlier_methods = [*self.earlier_methods, self.method]
+        x = before.admissible(before.to_outer(self.point))
+        self._use(problem, metric)
+        if self.error < _WORTH_GOING_ON:
+            self.T.adopt(before.weights[: len(problem.blocks)])
+        else:  # a poor model drives x and the weights far off
+            x, self.duals = problem.start(None, None)
+        self.move_to(x)
 
     def step_seconds(self) -> float:
         # An operator of low rank is taken to be a dense matrix behind its functions.

@@ -36,8 +36,9 @@ _TOO_LARGE, _TOO_SMALL = 6.0, 0.01
 _NEIGHBOURS = 30
 # Wider averages are taken for as long as they stay this near to those, in the logarithm.
 _RIPPLE = 0.4
-# Squared lengths within this factor of each other are not worth scaling.
-_EVEN = 3.0
+# Squared lengths within these factors of each other are not worth scaling. Even a slight gain on
+# the rows hides how weak the weakest frequencies are, and undoing it costs nothing.
+_EVEN_ROWS, _EVEN_COLUMNS = 1.4, 4.0
 # A line that is shorter than this many rounding units of the longest is taken to be zero.
 _ZERO = 10
 # Of the mean. A lower gain of a column would cost the regularizers more than the fidelity gains.
@@ -48,15 +49,14 @@ def row_lengths(linear: LinearMap, columns: float | Array = 1.0, seed: int = 20)
     """Return the lengths of the rows of K / columns, with a mean of 1, or 1 if all are alike."""
     probes = (random_like(linear.domain, seed + k) / columns for k in range(_PROBES))
     same_grid = entries(linear.range) == entries(linear.domain) and linear.range.ndim == 1
-    return _lengths(
-        map(linear.forward, probes), (linear.domain if same_grid else linear.range).shape
-    )
+    grid = (linear.domain if same_grid else linear.range).shape
+    return _lengths(map(linear.forward, probes), grid, _EVEN_ROWS)
 
 
 def column_lengths(linear: LinearMap, rows: float | Array, seed: int) -> float | Array:
     """Likewise for the columns of K with its rows divided by ``rows``."""
     probes = (random_like(linear.range, seed + k) / rows for k in range(_PROBES))
-    return _lengths(map(linear.adjoint, probes), linear.domain.shape)
+    return _lengths(map(linear.adjoint, probes), linear.domain.shape, _EVEN_COLUMNS)
 
 
 def equilibrate(linear: LinearMap, *, rows: bool) -> tuple[float | Array, float | Array]:
@@ -74,7 +74,7 @@ def equilibrate(linear: LinearMap, *, rows: bool) -> tuple[float | Array, float 
     return r, c
 
 
-def _lengths(samples: Iterable[Array], grid: tuple[int, ...]) -> float | Array:
+def _lengths(samples: Iterable[Array], grid: tuple[int, ...], even: float) -> float | Array:
     """Return the root mean squares, without what chance explains. Zero lines get a usual length."""
     squares: Array = sum(abs(sample) ** 2 for sample in samples)
     xp, top = namespace(squares), largest(squares)
@@ -90,7 +90,7 @@ def _lengths(samples: Iterable[Array], grid: tuple[int, ...]) -> float | Array:
     variance = total(detail * detail) / count
     share = 1 - _CHANCE / variance if variance > 1.5 * _CHANCE else 0.0
     logs = trend + xp.where(is_plain, share * detail, detail)
-    if largest(logs) + largest(-logs) < math.log(_EVEN):
+    if largest(logs) + largest(-logs) < math.log(even):
         return 1.0
     lengths = xp.exp(logs / 2)
     return lengths * (entries(lengths) / total(lengths))
