@@ -192,7 +192,8 @@ class Certifier:
         if is_proven and not problem.primal.indicator and dual_residual.typical(own):
             size = norm(quotient(slope, own))
         else:
-            size = self._residual_size(weights, slope, steps, full and not is_proven)
+            room = max(self.tol - sum(parts) - rounding, 0.0) if full and not is_proven else None
+            size = self._residual_size(weights, slope, steps, room)
         optimality = _EXPECTED_DISTANCE * size
         for repair, weight in zip(repairs, weights, strict=True):
             if repair:
@@ -245,16 +246,19 @@ class Certifier:
         return own.functional.dual_norm(noise) <= self.tol
 
     def _residual_size(
-        self, weights: PerTerm[float | Array], residual: Array, steps: int, full: bool
+        self, weights: PerTerm[float | Array], residual: Array, steps: int, room: float | None
     ) -> float:
-        """Return the root of <r, N^-1 r>: in full, or from the model and its last calibration."""
+        """Return the root of <r, N^-1 r>: from the model and its last calibration, or in full.
+
+        The latter is asked for by ``room``, the part of tol that the other errors have left.
+        """
         scales, size = weights.each(dual_residual.typical), norm(residual)
         if not (0 < max(scales) < math.inf and 0 < size < math.inf):
             return relative(size, 0.0)
         inverse, top = self._inverse(scales)
         unit = residual / size
         modelled = math.sqrt(abs(inner(unit, inverse(unit)))) * size / top
-        if not full:
+        if room is None:
             return self.calibration * modelled
         if self._is_dense(steps):
             found = dual_residual.by_factorization(self.problem, weights, residual)
@@ -268,6 +272,7 @@ class Certifier:
                 inverse,
                 self._cautious_inverse(weights, scales, top),
                 allowed=allowed,
+                room=allowed * room / self.tol,
                 most_steps=_FREE_STEPS + steps,
             )
             if rest > allowed:  # a check that did not finish certifies nothing

@@ -145,12 +145,14 @@ def by_conjugate_gradients(
     cautious: Callable[[Array], Array],
     *,
     allowed: float,
+    room: float,
     most_steps: int,
 ) -> Bracket:
-    """Approach the root of <r, N^-1 r> from below, until it can be compared with ``allowed``.
+    """Approach the root of <r, N^-1 r> from below, until it is past ``room`` or little is left.
 
-    What is left of r is measured by ``cautious``, the inverse of a matrix that is below N. So a
-    faint direction that the steps have not met yet keeps them going. ``residual`` is overwritten.
+    What is left must be within ``allowed`` as measured by ``cautious``, the inverse of a matrix
+    that is below N. So a faint direction that the steps have not met yet keeps them going.
+    ``residual`` is overwritten.
     """
     few = entries(residual) <= _FEW_UNKNOWNS
     direction = precondition(residual)
@@ -175,7 +177,7 @@ def by_conjugate_gradients(
         direction += preconditioned
         del preconditioned
         is_settled = gain <= _SETTLED * found
-        if found > (_HOPELESS * allowed) ** 2 or (is_settled and found > allowed**2 and not few):
+        if found > (_HOPELESS * allowed) ** 2 or (is_settled and found > room**2 and not few):
             return Bracket(math.sqrt(found), 0.0)
         if remaining <= allowed**2 and not few:
             rest = abs(inner(residual, cautious(residual)))
