@@ -11,9 +11,10 @@ from pdlops._input import checks
 from pdlops.functionals.base import Functional
 from pdlops.functionals.forms import OverField
 from pdlops.functionals.groups import GroupL1
-from pdlops.functionals.variation import Dims, Spacing, differences
+from pdlops.functionals.variation import Cells, Dims, Spacing
 from pdlops.operators.maps import term_map
 from pdlops.operators.matrix_free import MatrixFree
+from pdlops.operators.structure import stencil_of
 from pdlops.operators.symmetrized import symmetrized_map
 from pdlops.solvers.solve import solve
 
@@ -61,8 +62,11 @@ class TGV(Functional):
         channel_axis: int | None = None,
     ) -> None:
         self.ratio = checks.number(ratio, "ratio", positive=True)
-        gradient, channels = differences(dims, axes, spacing, channel_axis)
-        size = GroupL1(axis=(0, *channels))
+        cells = Cells(dims, axes, spacing, channel_axis)
+        gradient = cells.gradient()
+        if stencil_of(gradient) is None:
+            raise ValueError("spacing holds unequal widths, which TGV does not take; use HuberTV.")
+        size = GroupL1(axis=(0, *cells.channels))
         self._field = OverField(
             gradient, size, partial(symmetrized_map, gradient), self.ratio * size
         )

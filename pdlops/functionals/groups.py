@@ -26,6 +26,7 @@ from pdlops._arrays import (
     total,
     type_of,
 )
+from pdlops._arrays.real import per_entry
 from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional, indicator_value
@@ -158,6 +159,10 @@ class GroupL1(Functional):
         return indicator_value(self.dual_norm(p) - 1, p)
 
     def bind(self, like: Array) -> Functional:
+        self._check(like)
+        return self
+
+    def _check(self, like: Array) -> None:
         for axis in self._axes() if self._labels is None else [None]:
             check_axis(self, axis, like)
         if self._labels is None and len({a % like.ndim for a in self._axes()}) < len(self._axes()):
@@ -166,7 +171,6 @@ class GroupL1(Functional):
             raise ValueError(
                 f"groups has {self._labels.size} labels for {size_of(like)} entries; pass one each."
             )
-        return self
 
 
 def _stacked(operator: Any) -> list[Any]:
@@ -182,18 +186,18 @@ def _stacked(operator: Any) -> list[Any]:
 class GroupHuber(GroupL1):
     """The sum of w_g H(||x_g||): an l2,1 norm that is quadratic for groups below ``epsilon``.
 
-    H is that of `Groups`. The weights are one number, or one for each group.
+    H is that of `Groups`. The weights, and ``epsilon``, are one number or one for each group.
     """
 
     def __init__(
-        self, epsilon: float, axis: int | Sequence[int] = 0, weights: float | Array = 1.0
+        self, epsilon: float | Array, axis: int | Sequence[int] = 0, weights: float | Array = 1.0
     ) -> None:
         super().__init__(axis=axis)
         self.epsilon, self.weights = epsilon, weights
-        self.lipschitz = largest(weights) / epsilon if epsilon else None
+        self.lipschitz = largest(weights / epsilon) if largest(epsilon) else None
 
-    def _to_bind(self) -> tuple[float | Array]:
-        return (self.weights,)
+    def _to_bind(self) -> tuple[float | Array, ...]:
+        return self.epsilon, self.weights
 
     def _widths(self, x: Array) -> float | Array:
         """Return epsilon / w for each entry: the curvature of the conjugate."""
@@ -202,8 +206,10 @@ class GroupHuber(GroupL1):
 
     def __call__(self, x: Array) -> float:
         sizes = self._sizes(x)
+        if self.lipschitz is None:
+            return total(self.weights * sizes)
         rounded = namespace(x).minimum(sizes, self.epsilon)
-        return total(self.weights * (sizes - rounded + rounded**2 / (2 * self.epsilon or 1)))
+        return total(self.weights * (sizes - rounded + rounded**2 / (2 * self.epsilon)))
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         return x - tau * self._clipped(x / (tau + self._widths(x)), self.weights)
@@ -220,15 +226,31 @@ class GroupHuber(GroupL1):
     def conjugate(self, p: Array) -> float:
         return super().conjugate(p) + inner(p, self._widths(p) * p) / 2
 
+    def bind(self, like: Array) -> Functional:
+        self._check(like)
+        bound = copy.copy(self)
+        if not isinstance(self.weights, float):
+            sizes = self._sizes(like)
+            bound.weights = checks.parameter(self.weights, sizes, "The weights")
+            bound.epsilon = checks.parameter(self.epsilon, sizes, "epsilon")
+        return bound
+
     def _form(self) -> Groups | None:
+        if not isinstance(self.weights, float):
+            return None
         return Groups(self._axes(), None, self.weights, self.epsilon)
 
     def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
         """The least of ||u - e|| + ||e||^2 / (2 epsilon)."""
-        factor *= self.weights
-        for norms in super()._pieces(like, factor):
-            yield replace(norms, T=-norms.S)
-        squares = every("squares", like, math.sqrt(factor / self.epsilon))
+        weights = factor * per_entry(self.weights, like).ravel()
+        (groups,) = self._tables(like)
+        norms = lengths("norms", like, groups, weights[groups])
+        if self.lipschitz is None:
+            yield norms
+            return
+        yield replace(norms, T=-norms.S)
+        curvatures = weights / per_entry(self.epsilon, like).ravel()
+        squares = every("squares", like, np.sqrt(curvatures)[:, None])
         yield replace(squares, S=0 * squares.S, T=squares.S)
 
 
@@ -245,10 +267,8 @@ class PointwiseHuber(GroupHuber):
     def _spread(self, values: Array, x: Array) -> Array:
         return reshaped(namespace(x).stack([values] * self.components), x.shape)
 
-    def bind(self, like: Array) -> Functional:
-        bound = copy.copy(self)
-        bound.weights = checks.parameter(self.weights, self._sizes(like), "The weights")
-        return bound
+    def _check(self, like: Array) -> None:
+        """It has no axes that could be wrong."""
 
     def _reading(self, operator: Any) -> Any:
         return operator

@@ -11,7 +11,8 @@ import pylops
 from pdlops._arrays import Array, as_shape, epsilon, is_complex, is_from
 from pdlops._arrays.ranks import MPIRanks
 from pdlops._input import checks
-from pdlops.operators import gradient
+from pdlops.operators import differences
+from pdlops.operators.gradient import Gradient
 from pdlops.operators.layout import (
     BROADCAST,
     SCATTER,
@@ -23,7 +24,7 @@ from pdlops.operators.layout import (
 )
 from pdlops.operators.linear_map import LinearMap, Product
 from pdlops.operators.soundness import checked_product
-from pdlops.operators.structure import stencil_of
+from pdlops.operators.structure import Stencil, mesh_of, stencil_of
 
 
 def ranks_of(y: Any) -> MPIRanks:
@@ -69,6 +70,11 @@ def distributed_term_map(
         return _mpi_term(operator, domain, name)
     if layout.axis is None:
         return _on_every_rank(local_map(operator, np.asarray(domain), name), domain)
+    if mesh_of(operator) is not None:
+        raise TypeError(
+            "active=, weights= and unequal widths do not work on an unknown that is split over MPI "
+            "ranks. Give every rank the whole unknown, with MPIVStack."
+        )
     if stencil_of(operator) is None:
         checks.undivided(domain, f"{type(operator).__name__}, {name},")
     return _split_gradient(operator, domain)
@@ -135,7 +141,7 @@ def _on_every_rank(plain: LinearMap, domain: Array) -> LinearMap:
     )
 
 
-def _split_gradient(whole: gradient.Gradient, domain: Array) -> LinearMap:
+def _split_gradient(whole: Gradient, domain: Array) -> LinearMap:
     """The gradient of this rank's rows, mended at the seams with one row from each neighbour."""
     ranks, row = domain.layout.ranks, math.prod(whole.dims[1:])
     if any(size % row for size in domain.layout.sizes):
@@ -144,19 +150,19 @@ def _split_gradient(whole: gradient.Gradient, domain: Array) -> LinearMap:
             f"Op gives them {domain.layout.sizes} unknowns. Split it at multiples of {row}."
         )
     layout = Layout(ranks, as_shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes])
-    local = gradient.Gradient(layout.local_shape[1:], axes=whole.axes, spacing=whole.spacing)
+    local = Stencil(layout.local_shape[1:], whole.axes, whole.spacing)
     down = whole.axes.index(0) if 0 in whole.axes else None
 
     def forward(values: Array) -> Array:
         x = np.asarray(values).reshape(local.dims)
-        result = gradient.sliced_forward(local, x)
+        result = differences.forward(local, x)
         if down is not None and (below := ranks.from_next(x[:1])) is not None:
             result[down, -1:] = (below - x[-1:]) / whole.spacing[down]
         return layout.wrap(result)
 
     def adjoint(values: Array) -> Array:
-        v = np.asarray(values).reshape(local.dimsd)
-        result = gradient.sliced_adjoint(local, v)
+        v = np.asarray(values).reshape(layout.local_shape)
+        result = differences.adjoint(local, v)
         if down is not None:
             if (above := ranks.from_previous(v[down, -1:])) is not None:
                 result[:1] += above / whole.spacing[down]
@@ -164,7 +170,10 @@ def _split_gradient(whole: gradient.Gradient, domain: Array) -> LinearMap:
                 result[-1:] -= v[down, -1:] / whole.spacing[down]
         return domain.layout.wrap(result)
 
-    size, zeros = gradient.exact_norm(whole), layout.zeros(domain.dtype)
+    size, zeros = (
+        differences.exact_norm(local._replace(dims=whole.dims)),
+        layout.zeros(domain.dtype),
+    )
     return LinearMap(
         forward, adjoint, domain, zeros, epsilon(domain), whole, known_norm=size, trusted=True
     )

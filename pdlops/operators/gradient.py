@@ -1,15 +1,22 @@
 """Forward differences."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pylops
 from numpy.lib.array_utils import normalize_axis_tuple
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
-from pdlops._arrays import Array, as_shape, is_complex, namespace, padded, reshaped
+from pdlops._arrays import Array, as_shape, cast, flattened, is_complex, type_of
 from pdlops._input import checks
-from pdlops.operators.structure import Stencil
+from pdlops.operators import differences
+from pdlops.operators.linear_map import Products
+from pdlops.operators.mesh import Mesh, checked_active, checked_spacing, checked_weights
+from pdlops.operators.structure import Stencil, mesh_of, stencil_of
+
+Spacing = ArrayLike | Sequence[ArrayLike]
 
 
 class Gradient(pylops.LinearOperator):
@@ -24,8 +31,15 @@ class Gradient(pylops.LinearOperator):
         Shape of the array.
     axes : int or sequence of int, optional
         Axes to differentiate along; all by default.
-    spacing : float or sequence of float
-        The distance h between samples: one for all of ``axes``, or one for each.
+    spacing : float or sequence
+        The distance h between samples: one for all of ``axes``, or one for each. For an axis it
+        may be an array of the cells' widths; h is then the distance between their centres.
+    active : array of bool, optional
+        True at the cells that are unknown. The input then holds these alone, flat in C order, and
+        a difference that involves another cell is zero.
+    weights : array, optional
+        A factor on the differences that start at each cell: shaped like the grid, or with one
+        entry for each active cell.
     dtype : dtype
         Type of the result.
 
@@ -35,6 +49,8 @@ class Gradient(pylops.LinearOperator):
     array([[2., 3., 0., 0.]])
     >>> Gradient(3, spacing=0.5) @ np.array([1.0, 3.0, 6.0])
     array([[4., 6., 0.]])
+    >>> Gradient(4, spacing=[1, 1, 3, 3], active=[0, 1, 1, 1]) @ np.array([1.0, 3.0, 6.0])
+    array([[0., 1., 1., 0.]])
     """
 
     def __init__(
@@ -42,7 +58,9 @@ class Gradient(pylops.LinearOperator):
         dims: int | Sequence[int],
         *,
         axes: int | Sequence[int] | None = None,
-        spacing: float | Sequence[float] = 1.0,
+        spacing: Spacing = 1.0,
+        active: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
         dtype: DTypeLike = "float64",
     ) -> None:
         dims = checks.sizes(dims, "dims")
@@ -50,92 +68,49 @@ class Gradient(pylops.LinearOperator):
         self.axes = normalize_axis_tuple(chosen, len(dims), "axes")
         if not self.axes:
             raise ValueError("axes is empty; name at least one axis, or leave it out for all.")
-        steps = checks.numbers(spacing, "spacing", positive=True)
-        if np.shape(steps) not in ((), (len(self.axes),)):
-            raise ValueError(
-                f"spacing is {spacing}, but the differences are along the axes {self.axes}. "
-                "Pass one number, or one for each of them."
-            )
-        self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.axes)).tolist())
-        if np.dtype(dtype).kind not in "fc":
-            dtype = "float64"
-        differences = [
-            pylops.FirstDerivative(dims, axis=axis, sampling=step, kind="forward", dtype=dtype)
-            for axis, step in zip(self.axes, self.spacing, strict=True)
-        ]
+        self.spacing = checked_spacing(spacing, dims, self.axes)
+        active = checked_active(active, dims)
+        weights = checked_weights(weights, dims, active)
+        self._cells = None
+        if active is not None or weights is not None or any(map(np.ndim, self.spacing)):
+            self._cells = Mesh(dims, self.axes, self.spacing, active, weights)
         super().__init__(
-            Op=pylops.VStack(differences, dtype=dtype),
-            dims=dims,
+            dtype=np.dtype(dtype if np.dtype(dtype).kind in "fc" else float),
+            dims=dims if self._cells is None else self._cells.shape,
             dimsd=(len(self.axes), *dims),
             name="G",
         )
 
     def _stencil(self) -> Stencil | None:
-        return Stencil(as_shape(self.dims), self.axes, self.spacing)
+        return (
+            Stencil(as_shape(self.dims), self.axes, self.spacing) if self._cells is None else None
+        )
+
+    def _mesh(self) -> Mesh | None:
+        return self._cells
 
     def _matvec(self, x: Array) -> Array:
-        return self._product(self.Op._matvec, x)
+        return self._product(0, x)
 
     def _rmatvec(self, y: Array) -> Array:
-        return self._product(self.Op._rmatvec, y)
+        return self._product(1, y)
 
-    def _product(self, product: Callable[[Array], Array], x: Array) -> Array:
-        if is_complex(x) and not is_complex(self):
-            return product(x.real) + 1j * product(x.imag)
+    def _product(self, direction: int, x: Array) -> Array:
+        dtype = np.result_type(self.dtype, np.complex64) if is_complex(x) else self.dtype
         # Differences of integers would wrap around.
-        return product(x if x.dtype.kind in "fc" else x.astype(self.dtype))
+        x = x if type_of(x).kind in "fc" else cast(x, dtype)
+        result = flattened(_products(self._stencil(), self._cells, x)[direction](x))
+        # JAX may have no double precision, so other libraries keep their type.
+        return cast(result, dtype) if isinstance(result, np.ndarray) else result
 
 
-def exact_norm(gradient: Gradient) -> float:
-    """Return the spectral norm, from the largest eigenvalue of each axis's Laplacian."""
-    lengths = np.array([gradient.dims[axis] for axis in gradient.axes])
-    return float(
-        np.linalg.norm(2 * np.sin(np.pi * (lengths - 1) / (2 * lengths)) / gradient.spacing)
-    )
+def gradient_products(operator: pylops.LinearOperator, template: Array) -> Products | None:
+    """Return the products for arrays like ``template``, if the operator states its differences."""
+    stencil, mesh = stencil_of(operator), mesh_of(operator)
+    return None if stencil is None and mesh is None else _products(stencil, mesh, template)
 
 
-def sliced_forward(gradient: Gradient, x: NDArray) -> NDArray:
-    """Apply a gradient to a NumPy array without the temporaries of the composed operator."""
-    x = x.reshape(gradient.dims)
-    result = np.empty(gradient.dimsd, x.dtype)
-    for part, axis, step in zip(result, gradient.axes, gradient.spacing, strict=True):
-        source, target = x.swapaxes(0, axis), part.swapaxes(0, axis)
-        np.subtract(source[1:], source[:-1], out=target[:-1])
-        target[-1] = 0
-        if step != 1:
-            part /= step
-    return result
-
-
-def sliced_adjoint(gradient: Gradient, y: NDArray) -> NDArray:
-    """Apply the adjoint of `sliced_forward`."""
-    result = np.zeros(gradient.dims, y.dtype)
-    y = y.reshape(gradient.dimsd)
-    for part, axis, step in zip(y, gradient.axes, gradient.spacing, strict=True):
-        source, target = part.swapaxes(0, axis)[:-1], result.swapaxes(0, axis)
-        source = _over(source, step)
-        target[:-1] -= source
-        target[1:] += source
-    return result
-
-
-def functional_forward(gradient: Gradient, x: Array) -> Array:
-    """Apply a gradient without assigning to an array, which JAX would do by copying it."""
-    xp, x = namespace(x), reshaped(x, gradient.dims)
-    pairs = zip(gradient.axes, gradient.spacing, strict=True)
-    return xp.stack([padded(_over(xp.diff(x, axis=a), step), a, 0, 1) for a, step in pairs])
-
-
-def functional_adjoint(gradient: Gradient, y: Array) -> Array:
-    """Apply the adjoint of `functional_forward`."""
-    xp, y, result = namespace(y), reshaped(y, gradient.dimsd), 0
-    for index, axis in enumerate(gradient.axes):
-        inside = y[(index, *[slice(None)] * axis, slice(-1), ...)]
-        result = result - xp.diff(
-            padded(_over(inside, gradient.spacing[index]), axis, 1, 1), axis=axis
-        )
-    return result
-
-
-def _over(x: Array, step: float) -> Array:
-    return x if step == 1 else x / step
+def _products(stencil: Stencil | None, mesh: Any, template: Array) -> Products:
+    if stencil is None:
+        return mesh.products(template)
+    return partial(differences.forward, stencil), partial(differences.adjoint, stencil)

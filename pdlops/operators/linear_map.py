@@ -13,7 +13,9 @@ from pdlops._arrays import (
     epsilon,
     flattened,
     is_complex,
+    moved,
     namespace,
+    padded,
     real_part,
     reshaped,
     type_of,
@@ -22,6 +24,8 @@ from pdlops.operators.gate import Gate
 from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
+Products = tuple[Product, Product]
+"""matvec and rmatvec."""
 
 
 @dataclass(eq=False)
@@ -109,3 +113,17 @@ def by_parts(product: Product, z: Array) -> Array:
     """Apply a real operator to a complex array."""
     imaginary = 1j * product(copied(namespace(z).imag(z)))
     return product(copied(real_part(z))) + imaginary
+
+
+def picking(kept: np.ndarray, size: int, template: Array) -> Products:
+    """Return the map that picks distinct entries of an array, and its adjoint.
+
+    The array API cannot scatter, so the adjoint gathers too, from its argument and one zero.
+    """
+    places = np.full(size, kept.size)
+    places[kept] = np.arange(kept.size)
+    xp, chosen, spread = namespace(template), moved(kept, template), moved(places, template)
+    return (
+        lambda x: xp.take(flattened(x), chosen),
+        lambda v: xp.take(padded(flattened(v), 0, 0, 1), spread),
+    )

@@ -27,12 +27,13 @@ from pdlops._arrays import (
 )
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, OperatorLike
-from pdlops.operators import gradient
 from pdlops.operators.adapters import as_operator, stored_matrix
+from pdlops.operators.differences import exact_norm
+from pdlops.operators.gradient import gradient_products
 from pdlops.operators.linear_map import LinearMap, Product
 from pdlops.operators.products import probe, products
 from pdlops.operators.relocation import matrix_products
-from pdlops.operators.structure import is_stock, parts, stencil_of
+from pdlops.operators.structure import is_stock, mesh_of, parts
 
 
 def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> Array:
@@ -134,19 +135,15 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
         return distributed_term_map(operator, domain, name, term_map)
     if is_from(operator, "pylops_mpi"):
         raise TypeError(f"Op is not distributed, but {name} is; take both from pylops-mpi.")
-    xp, dimsd = namespace(domain), as_shape(operator.dimsd)
+    dimsd = as_shape(operator.dimsd)
+    if (mesh := mesh_of(operator)) is not None:
+        mesh.check_unknown(domain)
     checks.shaped(domain, as_shape(operator.dims), "The unknown", f"the input of {name}")
-    if stencil_of(operator) is not None:
-        return LinearMap(
-            partial(gradient.sliced_forward if xp is np else gradient.functional_forward, operator),
-            partial(gradient.sliced_adjoint if xp is np else gradient.functional_adjoint, operator),
-            domain,
-            new_zeros(domain, dimsd),
-            epsilon(domain),
-            operator,
-            known_norm=gradient.exact_norm(operator),
-            trusted=True,
-        )
+    if (own := gradient_products(operator, domain)) is not None:
+        result = new_zeros(domain, dimsd)
+        tied = LinearMap(*own, domain, result, epsilon(domain), operator, trusted=True)
+        tied.known_norm = None if tied.stencil is None else exact_norm(tied.stencil)
+        return tied
     matvec, rmatvec = products(operator, domain, name)
     image = probe(matvec, domain, dimsd, name)
     result = new_zeros(domain, dimsd, _typed(np.finfo(type_of(domain)).dtype, is_complex(image)))

@@ -28,9 +28,9 @@ from pdlops._arrays import (
 )
 from pdlops._arrays.boundary import explained
 from pdlops._runtime.warnings import warn
-from pdlops.operators.linear_map import Product, by_parts
+from pdlops.operators.linear_map import Product, Products, by_parts
 from pdlops.operators.matrix_free import MatrixFree
-from pdlops.operators.relocation import Products, relocated
+from pdlops.operators.relocation import relocated
 from pdlops.operators.soundness import checked_product, not_half
 from pdlops.operators.structure import is_real_linear
 

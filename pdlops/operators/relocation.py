@@ -14,17 +14,13 @@ from pdlops._arrays import (
     is_complex,
     moved,
     namespace,
-    padded,
     reshaped,
     type_of,
 )
-from pdlops.operators import gradient
-from pdlops.operators.linear_map import Product
-from pdlops.operators.structure import mixing_of, stencil_of
+from pdlops.operators.gradient import gradient_products
+from pdlops.operators.linear_map import Products, picking
+from pdlops.operators.structure import mixing_of
 from pdlops.operators.toeplitz import ToeplitzGaussian
-
-Products = tuple[Product, Product]
-"""matvec and rmatvec, on flat arrays."""
 
 
 def relocated(
@@ -61,11 +57,8 @@ def _from_entries(operator: pylops.LinearOperator, template: Array) -> Products 
         dtype = np.result_type(precision, np.complex64) if is_complex(values) else precision
         return moved(values.astype(dtype, copy=False), template)
 
-    if stencil_of(operator) is not None:
-        return (
-            lambda x: flattened(gradient.functional_forward(operator, x)),
-            lambda v: flattened(gradient.functional_adjoint(operator, v)),
-        )
+    if (own := gradient_products(operator, template)) is not None:
+        return lambda x: flattened(own[0](x)), lambda v: flattened(own[1](v))
     if kind is pylops.Identity and operator.shape[0] == operator.shape[1]:
         return flattened, flattened
     if kind is pylops.Diagonal and type(operator.diag) is np.ndarray:
@@ -89,17 +82,3 @@ def matrix_products(matrix: Array) -> Products:
 def _times(matrix: Array, x: Array) -> Array:
     # PyTorch's own @ takes only arrays of one type.
     return flattened(namespace(x).matmul(matrix, reshaped(x, (matrix.shape[1], -1))))
-
-
-def picking(kept: np.ndarray, size: int, template: Array) -> Products:
-    """Return the map that picks distinct entries of an array, and its adjoint.
-
-    The array API cannot scatter, so the adjoint gathers too, from its argument and one zero.
-    """
-    places = np.full(size, kept.size)
-    places[kept] = np.arange(kept.size)
-    xp, chosen, spread = namespace(template), moved(kept, template), moved(places, template)
-    return (
-        lambda x: xp.take(flattened(x), chosen),
-        lambda v: xp.take(padded(flattened(v), 0, 0, 1), spread),
-    )

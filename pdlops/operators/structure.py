@@ -24,6 +24,11 @@ def stencil_of(operator: Any) -> Stencil | None:
     return _stated(operator, "_stencil")
 
 
+def mesh_of(operator: Any) -> Any:
+    """Likewise the `Mesh` of differences that are not plain, or None."""
+    return _stated(operator, "_mesh")
+
+
 def mixing_of(operator: Any) -> np.ndarray | None:
     """Return the small matrix that an operator applies along the first axis, at every point."""
     return _stated(operator, "_mixing")

@@ -61,7 +61,7 @@ def test_endmember_mixes_every_pixel():
 
 
 @pytest.mark.parametrize("dims", [(6,), (3, 4), (2, 1, 3)])
-def test_gradient_and_its_sliced_form_are_forward_differences(dims):
+def test_gradient_and_its_map_are_forward_differences(dims):
     op, dense = pdlops.Gradient(dims), np.vstack(difference_matrices(dims))
     np.testing.assert_array_equal(op.todense(), dense)
     u, v = gaussian(RNG, dims, True), gaussian(RNG, op.dimsd, True)

@@ -56,6 +56,8 @@ def cases(put):
         "pylops' own": pdlops.L1()
         @ (2 * pylops.Restriction(SIZE, np.arange(1, SIZE, 2)) @ pylops.Diagonal(oracle.WEIGHTS).H),
         "endmember": pdlops.L1() @ pdlops.Endmember(oracle.FRAME[:5, :4], 6),
+        "mesh": pdlops.HuberTV(DIMS, 0.1, spacing=(1, put(np.arange(1.0, 7))), weights=weights),
+        "active": pdlops.TV((5, 5), active=put(np.arange(25) != 7), weights=weights),
         "two steps": pdlops.L1() @ pdlops.Gradient(30) @ frame,
     }
     found = {name: {"reg": reg, "delta": DELTA} for name, reg in listed.items()}

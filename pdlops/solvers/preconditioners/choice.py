@@ -5,10 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdlops._arrays import (
-    Array,
-    reshaped,
-)
+from pdlops._arrays import Array, reshaped
 from pdlops._arrays.real import real_size
 from pdlops.functionals import interface as ask
 from pdlops.operators.linear_map import LinearMap, identity_map
@@ -16,6 +13,7 @@ from pdlops.operators.stacked import Part, map_on_part, masked_map
 from pdlops.solvers import dense
 from pdlops.solvers.preconditioners.by_parts import ByParts
 from pdlops.solvers.preconditioners.exact import Exact
+from pdlops.solvers.preconditioners.mesh import has_mesh, metric_on_mesh
 from pdlops.solvers.preconditioners.metric import Metric
 from pdlops.solvers.preconditioners.survey import WELL_CONDITIONED, Survey
 from pdlops.solvers.problem import PerTerm, Problem, remembered
@@ -73,6 +71,8 @@ def regularizer_inverse(problem: Problem) -> Callable[[Array], Array]:
 def _modelled(problem: Problem, kind: str, takes_row_steps: bool) -> Metric | None:
     if not problem.parts:
         whole = Survey(problem.terms.each(lambda term: term.map), problem.primal)
+        if kind not in ("plain", "regularizers") and has_mesh(problem):
+            return metric_on_mesh(problem, whole, kind, takes_row_steps)
         return whole.metric(kind, takes_row_steps)
     if kind in ("scaled", "spectral"):  # the rows are shared, so no part can scale them
         return None

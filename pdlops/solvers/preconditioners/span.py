@@ -66,9 +66,12 @@ class Span:
     def gram(self, weights: float | Array) -> NDArray:
         """Return the vectors' inner products with each other, under these weights."""
         weights = weights if isinstance(weights, float) else self._local(weights)
-        sides = ((weights * conjugated(chunk)).T for chunk in self.chunks)
-        table = [[to_host(real_part(chunk @ side)).T for chunk in self.chunks] for side in sides]
-        return self._summed(np.block(table).astype(float))
+        lower, places = np.zeros((len(self), len(self))), range(0, len(self), _ROWS)
+        for index, (left, chunk) in enumerate(zip(places, self.chunks, strict=True)):
+            side = (weights * conjugated(chunk)).T
+            blocks = [to_host(real_part(other @ side)) for other in self.chunks[index:]]
+            lower[left:, left : left + _ROWS] = np.vstack(blocks)
+        return self._summed(np.tril(lower) + np.tril(lower, -1).T)
 
     def combined(self, coefficients: NDArray) -> Array:
         result = self.template
