@@ -89,8 +89,8 @@ def solve(
     niter : int
         Most steps to take.
     max_time : float, optional
-        Most seconds to take, set-up included; the step under way is finished. Running out of them
-        ends the run as running out of steps does, with the status "max_iterations".
+        Most seconds to take, set-up included. A few products later the run ends, with the status
+        "max_iterations" and the reason "time".
     precondition : "auto" or bool
         "auto" and True fit the method and its steps to the operator. False takes plain steps.
     x0 : array or dict of arrays, optional
@@ -104,7 +104,8 @@ def solve(
     checkpoint_every : float
         Seconds between saves.
     check_adjoint : bool
-        Whether to dot-test the operators first, which takes four products.
+        Whether to dot-test the operators first, which takes four products. Without it, a functional
+        of your own that fails its test gives a warning and not an error.
     callbacks : list of pylops.optimization.callback.Callbacks, optional
         Called as in PyLops' own solvers.
     show : bool, optional

@@ -19,7 +19,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     """The constraint and the optimality certificate both hold to the tolerance."""
     MAX_ITERATIONS = "max_iterations"
-    """All the steps allowed were taken."""
+    """The steps or the time ran out, or more would not help; see ``Result.reason``."""
     INFEASIBLE = "infeasible"
     """No x meets the constraint."""
     UNBOUNDED = "unbounded"

@@ -1,6 +1,6 @@
 """How far a primal-dual pair is from solving the problem, in numbers free of units.
 
-The errors depend on the pair alone, not on how it was found; docs/algorithms.md explains them.
+The errors depend on the pair alone, not on how it was found; docs/certificate.md explains them.
 """
 
 import math
