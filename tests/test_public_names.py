@@ -8,6 +8,8 @@ import enum
 import importlib
 import inspect
 import json
+import re
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -112,6 +114,14 @@ def test_nothing_released_is_lost():
     released = json.loads(RECORD.read_text("utf-8"))
     assert {"pdlops.Result.gap", "pdlops.L1.prox", "$ pdlops unmix --delta"} < released.keys()
     assert losses(released, public_names()) == []
+
+
+def test_no_two_classes_share_a_name():
+    sources = (Path(__file__).parents[1] / "pdlops").rglob("*.py")
+    names = [
+        n for file in sources for n in re.findall(r"(?m)^class _?(\w+)", file.read_text("utf-8"))
+    ]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 @pytest.mark.parametrize(

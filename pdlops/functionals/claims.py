@@ -39,7 +39,7 @@ _EXACT, _GROSS = 1e-3, 0.05
 _SIZES = (0.03, 1.0, 10.0)
 
 
-class _Pair(NamedTuple):
+class _Tangent(NamedTuple):
     """A point, a subgradient there, and the value."""
 
     u: Array
@@ -167,7 +167,7 @@ class _Test:
                 f"follows the prox. Return infinity outside the constraint."
             )
 
-    def pair(self, x: Array, tau: float | Array, least: float = 0.0) -> _Pair:
+    def pair(self, x: Array, tau: float | Array, least: float = 0.0) -> _Tangent:
         u = self.call("prox", x, tau)
         # A warm-started inner iteration gets nearer with each call, as it will in the run.
         for _ in range(0 if self.warm is False else 30):
@@ -176,7 +176,7 @@ class _Test:
             if not norm(u - before) > self.rounding * norm(x - u):
                 break
         noise = self.rounding * (norm(x) + norm(u)) / (least or tau)
-        return _Pair(u, (x - u) / tau, self.value(u), noise)
+        return _Tangent(u, (x - u) / tau, self.value(u), noise)
 
     def step_for(self, x: Array) -> float:
         """Return a step with which the prox moves x by a fair part of its length."""
@@ -242,7 +242,7 @@ class _Test:
             "that stops early."
         )
 
-    def compare(self, pairs: list[_Pair], fault: str, length: float) -> None:
+    def compare(self, pairs: list[_Tangent], fault: str, length: float) -> None:
         """Test the subgradient inequality and strong convexity between the first and the rest."""
         for a, b in (both for other in pairs[1:] for both in permutations((pairs[0], other))):
             move = b.u - a.u
@@ -263,7 +263,7 @@ class _Test:
                     claimed,
                 )
 
-    def domain(self, x: Array, tau: float, pairs: list[_Pair]) -> None:
+    def domain(self, x: Array, tau: float, pairs: list[_Tangent]) -> None:
         """Test what the functional says about where it is finite."""
         f = self.f
         if f._defines("project"):
@@ -305,7 +305,7 @@ class _Test:
             return False
         return bool(value) if isinstance(value, bool | np.bool_) else math.isfinite(value)
 
-    def duals(self, pairs: list[_Pair]) -> None:
+    def duals(self, pairs: list[_Tangent]) -> None:
         """Test the conjugate by Fenchel and Young: f(u) + f*(p) >= <p, u>, with equality at g."""
         for pair in pairs:
             if norm(pair.g) <= 100 * pair.noise:
@@ -328,7 +328,7 @@ class _Test:
                         tight = other is pair and abs(factor - 1) < 1e-4
                         self.note(fault, abs(slack) if tight else -slack, scale + abs(claimed))
 
-    def dual_norm(self, pair: _Pair) -> None:
+    def dual_norm(self, pair: _Tangent) -> None:
         """It is at most 1 at a subgradient, and where it is 1, f outgrows <p, u> far out."""
         fault = (
             "dual_norm(p) is not the least t with a finite conjugate at p / t. Mend or remove it."
@@ -347,9 +347,9 @@ class _Test:
             )
 
     def gradient(self, x: Array) -> None:
-        def pair(u: Array) -> _Pair:
+        def pair(u: Array) -> _Tangent:
             g = self.call("grad", u)
-            return _Pair(u, g, self.value(u), self.rounding * norm(g))
+            return _Tangent(u, g, self.value(u), self.rounding * norm(g))
 
         first = pair(x)
         if not math.isfinite(norm(first.g)):

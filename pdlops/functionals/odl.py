@@ -30,7 +30,7 @@ from pdlops.operators.odl import dtype_of, element, odl, shape_of, weights_of
 catalogue = odl.functionals
 
 
-class _FromODL(Functional):
+class _ODLFunctional(Functional):
     """z -> f(z / stretch), for an f whose proximal map is in the metric weight * stretch^2."""
 
     def __init__(self, source: Any, weight: float, stretch: float | Array = 1.0) -> None:
@@ -246,6 +246,6 @@ def from_odl(source: Any, name: str) -> Functional:
     weights = _metric(source)
     peak = float(weights.max())
     if weights.min() == peak:
-        return _FromODL(source, peak)
+        return _ODLFunctional(source, peak)
     stretch = pylops.Diagonal(np.sqrt(weights / peak))
-    return _FromODL(source, peak, stretch.diag) @ stretch
+    return _ODLFunctional(source, peak, stretch.diag) @ stretch

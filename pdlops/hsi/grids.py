@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class _Grid(NamedTuple):
+class _MapGrid(NamedTuple):
     projection: str
     zone: str
     corners: np.ndarray
@@ -42,7 +42,7 @@ def check_same_grid(
     )
 
 
-def _grid(georeference: Mapping[str, str], shape: tuple[int, ...]) -> _Grid | None:
+def _grid(georeference: Mapping[str, str], shape: tuple[int, ...]) -> _MapGrid | None:
     items = [item.strip().lower() for item in georeference.get("map info", "").split(",")]
     try:
         col, row, east, north, width, height = map(float, items[1:7])
@@ -58,4 +58,4 @@ def _grid(georeference: Mapping[str, str], shape: tuple[int, ...]) -> _Grid | No
     corners = (pixels * (width, height)) @ np.array([[cos, sin], [sin, -cos]]) + np.array(
         [east, north]
     )
-    return _Grid(items[0], zone, corners, min(abs(width), abs(height)))
+    return _MapGrid(items[0], zone, corners, min(abs(width), abs(height)))

@@ -17,7 +17,7 @@ from pdlops.operators.layout import (
     BROADCAST,
     SCATTER,
     FlatLayout,
-    Layout,
+    RankLayout,
     checked,
     flat,
     pylops_mpi,
@@ -131,7 +131,7 @@ def _locally(product: Product, target: Array) -> Product:
 
 def _on_every_rank(plain: LinearMap, domain: Array) -> LinearMap:
     """Every rank has the whole unknown, and applies an ordinary operator to it."""
-    result = Layout(domain.layout.ranks, plain.range.shape, None, []).wrap(plain.range)
+    result = RankLayout(domain.layout.ranks, plain.range.shape, None, []).wrap(plain.range)
     return replace(
         plain,
         matvec=_locally(plain.matvec, result),
@@ -149,7 +149,9 @@ def _split_gradient(whole: Gradient, domain: Array) -> LinearMap:
             f"The gradient of an array of shape {whole.dims} needs whole rows on every rank, but "
             f"Op gives them {domain.layout.sizes} unknowns. Split it at multiples of {row}."
         )
-    layout = Layout(ranks, as_shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes])
+    layout = RankLayout(
+        ranks, as_shape(whole.dimsd), 1, [size // row for size in domain.layout.sizes]
+    )
     local = Stencil(layout.local_shape[1:], whole.axes, whole.spacing)
     down = whole.axes.index(0) if 0 in whole.axes else None
 

@@ -21,7 +21,7 @@ pylops_mpi = require("pylops_mpi", "mpi")
 SCATTER, BROADCAST = pylops_mpi.Partition.SCATTER, pylops_mpi.Partition.BROADCAST
 
 
-class Layout:
+class RankLayout:
     """How an array of ``shape`` lies on the ranks: cut along ``axis``, or else whole on each."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Layout:
         return whole[tuple(self._index)]
 
 
-class FlatLayout(Layout):
+class FlatLayout(RankLayout):
     """The layout of a flat ``DistributedArray``, shaped like ``dims`` if ranks hold whole rows."""
 
     def __init__(self, ranks: MPIRanks, array: Any, dims: Any) -> None:

@@ -12,7 +12,7 @@ from pdlops.hsi.unmixing.grid import Grid
 _TOL, _RESOLUTION = 1e-7, 3e-7
 
 
-class Floor:
+class LeastResidual:
     """The per-pixel fit that stands in a grid. Misfits and gaps are in the grid's units."""
 
     def __init__(self, grid: Grid) -> None:

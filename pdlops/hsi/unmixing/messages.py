@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from pdlops.hsi.unmixing.options import Options
+from pdlops.hsi.unmixing.options import UnmixOptions
 from pdlops.solvers.status import Status
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ class Termination(NamedTuple):
     niter: int
 
 
-def describe(solution: "Solution", options: Options) -> Termination:
+def describe(solution: "Solution", options: UnmixOptions) -> Termination:
     """Describe a run of the converged method."""
     (converged, sweeps, gap, precision_limited), kind = solution
     remedy = "leave out endmembers that are nearly mixtures of the others, or far brighter"

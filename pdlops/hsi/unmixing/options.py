@@ -17,7 +17,7 @@ DEFAULT_NITER = {"converged": 50_000, "entropic": 3000}
 
 
 @dataclass(frozen=True)
-class Options:
+class UnmixOptions:
     """The arguments of `unmix` with their defaults filled in."""
 
     delta: float | str
@@ -40,7 +40,7 @@ class Options:
 
 def checked_options(
     *, delta: Any, method: Any, prior: Any, sum_to_one: Any, fractions: Any = False, **optional: Any
-) -> Options:
+) -> UnmixOptions:
     """Refuse bad values, and options that the method would ignore; None means not given."""
     _choice("method", method, tuple(DEFAULT_NITER))
     _choice("prior", prior, tuple(_DEFAULT_TOL))
@@ -73,7 +73,7 @@ def checked_options(
     tol = _checked(checks.number, given.get("tol", _DEFAULT_TOL[prior]), "tol", "between 0 and 1")
     if not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, but is {tol!r}")
-    return Options(
+    return UnmixOptions(
         delta=delta,
         method=method,
         prior=prior,

@@ -9,11 +9,11 @@ from pdlops.hsi.unmixing import risk
 from pdlops.hsi.unmixing.band_folds import BandFolds
 from pdlops.hsi.unmixing.brightness import FreeFit
 from pdlops.hsi.unmixing.certificate import EPSILON
-from pdlops.hsi.unmixing.floor import Floor
+from pdlops.hsi.unmixing.floor import LeastResidual
 from pdlops.hsi.unmixing.grid import Grid
 from pdlops.hsi.unmixing.morozov import Convergence, approach, solve_constrained, solve_penalised
 from pdlops.hsi.unmixing.noise import band_variances
-from pdlops.hsi.unmixing.options import Options
+from pdlops.hsi.unmixing.options import UnmixOptions
 from pdlops.hsi.unmixing.priors import PRIORS
 from pdlops.hsi.unmixing.regions import Regions
 from pdlops.hsi.unmixing.scene import ReducedScene
@@ -33,11 +33,11 @@ class Solution(NamedTuple):
 class SceneFit:
     """Holds the per-pixel fit at first; one of the ``solve`` methods then replaces it."""
 
-    def __init__(self, scene: ReducedScene, options: Options) -> None:
+    def __init__(self, scene: ReducedScene, options: UnmixOptions) -> None:
         self.scene, self.options = scene, options
         self.grid = Grid(scene, options.sum_to_one)
         self.grid.fit_pixels()
-        self.floor = Floor(self.grid)
+        self.floor = LeastResidual(self.grid)
 
     def residual(self) -> float:
         """``||E u - y||`` for the present abundances."""

@@ -23,7 +23,7 @@ from pdlops.hsi.unmixing.messages import (
     model_error_notes,
 )
 from pdlops.hsi.unmixing.noise import is_far_from_white
-from pdlops.hsi.unmixing.options import DEFAULT_NITER, Options, checked_options
+from pdlops.hsi.unmixing.options import DEFAULT_NITER, UnmixOptions, checked_options
 from pdlops.hsi.unmixing.result import Unmixing
 from pdlops.hsi.unmixing.scene import reduce_cube
 from pdlops.solvers.status import ConvergenceWarning
@@ -143,7 +143,7 @@ def unmix(
 
 
 def unmix_matched(
-    cube: Cube, ends: Endmembers, notes: list[str], options: Options, *, show: bool = False
+    cube: Cube, ends: Endmembers, notes: list[str], options: UnmixOptions, *, show: bool = False
 ) -> Unmixing:
     """`unmix` for what ``match`` returned. It issues no Python warning: the result tells."""
     from pdlops.hsi.unmixing.scene_fit import SceneFit

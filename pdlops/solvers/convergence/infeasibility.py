@@ -30,7 +30,7 @@ from pdlops._arrays.real import flat, per_entry, real_size, unflat
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Functional
 from pdlops.solvers import dense
-from pdlops.solvers.convergence.least_misfit import LeastSquares, Search
+from pdlops.solvers.convergence.least_misfit import LeastSquares, MisfitSearch
 from pdlops.solvers.problem import Problem
 
 _DOUBLE = float(np.finfo(float).eps)
@@ -53,7 +53,7 @@ class Finding(NamedTuple):
     x: Array
 
 
-def examine(problem: Problem, search: Search, duals: list[Array], steps: int) -> Finding:
+def examine(problem: Problem, search: MisfitSearch, duals: list[Array], steps: int) -> Finding:
     """Try to make a proof of the search's point, or of the ``duals`` after so many steps.
 
     Those of an infeasible problem grow without end along the w that is wanted.
@@ -165,7 +165,7 @@ def _separation(problem: Problem, x: Array, Kx: list[Array], w: list[Array]) -> 
 
 
 def _from_matrices(
-    posed: Problem, search: Search, duals: list[Array], steps: int
+    posed: Problem, search: MisfitSearch, duals: list[Array], steps: int
 ) -> Finding | None:
     """Decide from the matrices, in double precision, if a proof can be found."""
     problem = dense.in_double(posed)
@@ -196,8 +196,9 @@ def _is_proof(problem: Problem, x: NDArray, Kx: list[NDArray], w: list[NDArray])
     start = np.concatenate([flat(each) for each in w])
     ends = np.cumsum([real_size(each) for each in w])[:-1]
     rows = start != 0  # those whose constraint is slack stay out of the proof
-    if (ball := ask.ellipsoid_form(problem.data.functional)) is not None and norm(w[0]):
-        rows[: real_size(w[0])] = per_entry(ball.weights, w[0]) > 0
+    ball, (v, *_) = ask.ellipsoid_form(problem.data.functional), w
+    if ball is not None and norm(v):
+        rows[: real_size(v)] = per_entry(ball.weights, v) > 0
     cleared, values, is_clear = np.zeros(matrix.shape[1], bool), start.copy(), True
     for _ in range(20):
         slope = unflat((matrix.T @ values) * ~cleared, x)

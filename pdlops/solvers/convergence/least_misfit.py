@@ -20,9 +20,12 @@ _FLAT, _NO_GAIN = 30, 3
 _STEEP_FALL = 10
 # Projected steps are judged at every so manyth, as that costs a product.
 _JUDGED_EVERY = 10
+# They have settled when one closes the first share of the distance from the constraint, or changes
+# the residual by the second.
+_SLIGHT, _SLIGHTER = 1e-4, 1e-6
 
 
-class Search(ABC):
+class MisfitSearch(ABC):
     """Minimizes the distance from the constraints until a point meets them, or it can do no more.
 
     ``length`` is the rough size of x. The search is `settled` once x hardly moves, and `exhausted`
@@ -71,14 +74,14 @@ class Search(ABC):
             self.step()
 
 
-class LeastSquares(Search):
+class LeastSquares(MisfitSearch):
     """Conjugate gradients on the normal equations (CGLS) of one l2 ball, a step at a time.
 
     Vectors are kept at length 1 and their scales as numbers, so that no units overflow.
     """
 
     saved: ClassVar[dict[str, str]] = {
-        **Search.saved,
+        **MisfitSearch.saved,
         "residual": "residual",
         "direction": "direction",
         "carry": "carry",
@@ -140,11 +143,11 @@ class LeastSquares(Search):
         return [own, *(0 * block.map.range for block in self.problem.split)]
 
 
-class ProjectedDescent(Search):
+class ProjectedDescent(MisfitSearch):
     """Accelerated projected gradients on the squared distances, restarted when they overshoot."""
 
     saved: ClassVar[dict[str, str]] = {
-        **Search.saved,
+        **MisfitSearch.saved,
         "ahead": "ahead",
         "momentum": "momentum",
         "count": "count",
@@ -171,10 +174,11 @@ class ProjectedDescent(Search):
     def _judge(self) -> None:
         Kx = self.problem.forward(self.x)
         self.miss = min(self.miss, self.violation(Kx))
-        distance = norm(Kx[0] - self.problem.data.functional.project(Kx[0]))
-        still = max(1e-4 * distance, 1e-6 * norm(Kx[0])) / self.problem.norms[0]
+        (residual, *_), (gain, *_) = Kx, self.problem.norms
+        distance = norm(residual - self.problem.data.functional.project(residual))
+        still = max(_SLIGHT * distance, _SLIGHTER * norm(residual)) / gain
         move = norm(self.ahead - self.x)
-        self.settled = move <= (still or 1e-6 * norm(self.x))
+        self.settled = move <= (still or _SLIGHTER * norm(self.x))
         self.exhausted = bool(self.momentum) and move <= self.problem.rounding * norm(self.x) / 10
 
 
@@ -184,15 +188,16 @@ class BallDescent(ProjectedDescent):
     def excesses(self, Kx: list[Array]) -> list[Array]:
         ball = ask.ellipsoid_form(self.problem.data.functional)
         assert ball is not None
-        size = self.problem.norms[0] * largest(ball.weights)
-        return [(ball.weights / size) ** 2 * Kx[0], *(0 * z for z in Kx[1:])]
+        (residual, *images), (gain, *_) = Kx, self.problem.norms
+        size = gain * largest(ball.weights)
+        return [(ball.weights / size) ** 2 * residual, *(0 * z for z in images)]
 
     def _direction(self, x: Array) -> Array:
         data = self.problem.data
         return data.map.adjoint(self.excesses([data.forward(x)])[0])
 
 
-def search_for(problem: Problem, x: Array, tol: float, metric: Metric) -> Search | None:
+def search_for(problem: Problem, x: Array, tol: float, metric: Metric) -> MisfitSearch | None:
     """Return the quickest search that suits the constraints, or None if no block has one."""
     gain = metric.gains.data or 1.0
     length = problem.data_norm / gain or norm(x) or 1.0

@@ -4,14 +4,9 @@ A checkpoint is a NumPy .npz archive without pickles. Its entry "header" is JSON
 "format", "version", "problem" (a digest of each part of the problem), "method" (the iteration that
 was running), "choice" (how delta was found) and "state", in which {"array": name, ...} stands for
 another entry. The entry "y" holds the data. Preconditioners are seeded, so they are built again
-instead of being stored.
-
-Versions 1 and 2 have no "y", but its SHA-256 at the end of the digest of the data. Version 1 has no
-"choice", and another state for the methods of `solve`. Of that only the iterates and residuals are
-taken, since its certificate cannot be relied on.
+instead of being stored. `older_files` says how versions 1 and 2 differ.
 """
 
-import copy
 import hashlib
 import json
 import os
@@ -23,19 +18,18 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, moved, size_of, to_host, type_of
+from pdlops._arrays import is_distributed, size_of, to_host
 from pdlops._input import checks
 from pdlops._runtime.atomic import atomic_path
-from pdlops.functionals import interface as ask
+from pdlops.solvers.driver import older_files
 from pdlops.solvers.driver.fingerprint import Rounding, identify
+from pdlops.solvers.driver.state import encode, fill
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
-from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.noise.choice import Choice
 from pdlops.solvers.problem import Problem
 
 _FORMAT, _VERSION = "pdlops checkpoint", 3
-_CERTIFIED_IN_VERSION_1 = ("restarted_pdhg", "l1_active_set", "l1_shrinkage")
 _UNREADABLE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "The file is unchanged; delete it or choose another path to start afresh."
 
@@ -71,7 +65,7 @@ class Checkpoint:
         choice: Choice,
     ) -> None:
         self.path, self.every = Path(path), checks.number(every, "checkpoint_every")
-        if hasattr(iteration.problem.y, "across_ranks"):
+        if is_distributed(iteration.problem.y):
             raise ValueError(
                 "A distributed run cannot be checkpointed; leave checkpoint out. To split a long "
                 "run, save r.x and r.v and go on from x0= and v0=."
@@ -95,7 +89,7 @@ class Checkpoint:
             "problem": self._identity,
             "method": iteration.name,
             "choice": self._choice,
-            "state": _encode([iteration, watcher], found),
+            "state": encode([iteration, watcher], found),
         }
         arrays: dict[str, Any] = {name: to_host(array) for name, array in found.values()}
         arrays["y"] = to_host(self._y)
@@ -108,51 +102,32 @@ class Checkpoint:
         if not self.path.exists():
             return iteration
         header, arrays = _read(self.path, with_arrays=True)
-        old = header["version"] == 1 and header["method"] in _CERTIFIED_IN_VERSION_1
-        migrates = old and isinstance(iteration, CertifiedIteration)
-        waived = _changed_since_version_1(iteration, header) if header["version"] == 1 else set()
-        excused = {"solver", "step size or geometry"} if migrates else set()
+        is_old = header["version"] < _VERSION
+        excused = older_files.excused_parts(iteration, header) if is_old else set()
         if iteration.knows(header["method"]):  # which method comes first may change
             excused.add("solver")
-        if header["problem"].get("step size or geometry") == ["regularizers"]:
-            header["problem"]["step size or geometry"] = ["auto"]  # version 2 named the model
-        self._check_identity(header, arrays, iteration.problem, waived | excused)
-        template = iteration.x
+        self._check_identity(header, arrays, iteration.problem, excused)
         try:
-            if migrates and isinstance(iteration, CertifiedIteration):
-                state = header["state"][0]["object"]
-                if iteration.knows(header["method"]):
-                    iteration = iteration.resumed_as(header["method"])
-                iteration.adopt(
-                    *(
-                        _decode(state[key], None, arrays, template)
-                        for key in ("x", "duals", "residuals")
-                    )
-                )
-                return iteration
             if not iteration.knows(header["method"]):
                 raise KeyError(header["method"])
-            iteration = iteration.resumed_as(header["method"])
-            if header["version"] == 2 and isinstance(iteration, CertifiedIteration):
-                _from_version_2(header["state"][0]["object"])
-            for stored, target in zip(header["state"], (iteration, watcher), strict=True):
-                _fill(stored, target, arrays, template)
-            if header["version"] == 2 and isinstance(iteration, CertifiedIteration):
-                iteration.distrust_state()
-            if waived and iteration.problem.valid is not None:
-                iteration.move_to(iteration.x)
+            template, iteration = iteration.x, iteration.resumed_as(header["method"])
+            if is_old:
+                older_files.load(iteration, watcher, header, arrays)
+            else:
+                for stored, target in zip(header["state"], (iteration, watcher), strict=True):
+                    fill(stored, target, arrays, template)
         except (KeyError, TypeError, AttributeError) as error:
             raise _damaged(self.path, f"its state does not fit the method ({error!r})") from error
         return iteration
 
     def _check_identity(
-        self, header: dict[str, Any], arrays: dict[str, Any], problem: Problem, waived: set[str]
+        self, header: dict[str, Any], arrays: dict[str, Any], problem: Problem, excused: set[str]
     ) -> None:
         y, stored = to_host(self._y), dict(header["problem"])
         stored["data"] = stored.get("data", [])[:2]
         rounding = Rounding.of(problem, y)
         for part, mine in self._identity.items():
-            if part in waived:
+            if part in excused:
                 continue
             theirs = stored.get(part)
             if part == "delta or fidelity" and theirs and not rounding.agree(mine[0], theirs[0]):
@@ -192,29 +167,6 @@ class Checkpoint:
         return ValueError(f"The checkpoint {self.path} is of another problem: {cause}. {_REMEDY}")
 
 
-def _from_version_2(state: dict[str, Any]) -> None:
-    """Add what the state of a method of `solve` has gained since, as it is at the start."""
-    state["certifier"]["object"]["not_before"] = 0.0
-    if "watchdog" in state:
-        state["watchdog"]["object"].update(search=None, misses=[])
-        state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
-
-
-def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:
-    """Return the parts of the digest that the same call no longer reproduces.
-
-    Samples of weight zero were not yet masked, and `KLBall` had half their number as its radius.
-    """
-    problem, stored = iteration.problem, header["problem"]
-    fidelity, radius = problem.data.functional, (stored.get("delta or fidelity") or [None])[0]
-    if ask.chose_radius(fidelity) and radius == size_of(problem.y) / 2:
-        return {"delta or fidelity"}
-    same_layout = stored.get("data", [])[:2] == [type_of(problem.y).name, list(problem.y.shape)]
-    if problem.valid is None or not same_layout or radius != ask.radius_of(fidelity):
-        return set()
-    return set(stored) - {"solver", "stopping rule"}
-
-
 def _read(path: Path, *, with_arrays: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
         with path.open("rb") as file:
@@ -243,49 +195,3 @@ def _read(path: Path, *, with_arrays: bool) -> tuple[dict[str, Any], dict[str, A
 
 def _damaged(path: Path, cause: str) -> ValueError:
     return ValueError(f"The checkpoint {path} is damaged or foreign: {cause}. {_REMEDY}")
-
-
-def _encode(value: Any, found: dict[int, tuple[str, Any]]) -> Any:
-    """Return the value as JSON, and put its arrays in ``found``, each once."""
-    if hasattr(value, "saved"):
-        return {
-            "object": {
-                key: _encode(getattr(value, name), found) for key, name in value.saved.items()
-            }
-        }
-    if isinstance(value, list | tuple):
-        return [_encode(item, found) for item in value]
-    if value is None or isinstance(value, str | bool | int | float):
-        return value
-    if isinstance(value, np.generic):
-        return value.item()
-    name, _ = found.setdefault(id(value), (f"array{len(found)}", value))
-    layout = [type_of(value).str, list(value.shape)]
-    return {"array": name, "layout": layout, "host": isinstance(value, np.ndarray)}
-
-
-def _decode(stored: Any, current: Any, arrays: dict[str, Any], template: Array) -> Any:
-    """Return the stored value. An object is a filled copy of ``current``, which holds more."""
-    if isinstance(stored, list):
-        slots = current if isinstance(current, list) and len(current) == len(stored) else None
-        items = [
-            _decode(item, slots and slots[i], arrays, template) for i, item in enumerate(stored)
-        ]
-        return type(current)(*items) if hasattr(current, "_fields") else items
-    if not isinstance(stored, dict):
-        return stored
-    if "object" in stored:
-        return _fill(stored, copy.copy(current), arrays, template)
-    array = arrays[stored["array"]]
-    if [array.dtype.str, list(array.shape)] != stored["layout"]:
-        raise TypeError(f"{stored['array']} has the wrong type or shape")
-    return array if stored.get("host") else moved(array, template)
-
-
-def _fill(stored: Any, target: Any, arrays: dict[str, Any], template: Array) -> Any:
-    for key, name in target.saved.items():
-        value, current = stored["object"][key], getattr(target, name)
-        if current is None and isinstance(value, dict) and "object" in value:
-            current = target.blank(key)
-        setattr(target, name, _decode(value, current, arrays, template))
-    return target

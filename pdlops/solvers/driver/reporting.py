@@ -50,7 +50,7 @@ def result_of(
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
     if status == Status.CONVERGED:
-        choice = choice.noting(sensitivity_note(choice, answer.x, answer.duals[0]))
+        choice = choice.noting(sensitivity_note(choice, answer.x, answer.v))
     unfiltered = choice.stated.unfiltered
     residual = answer.residual if unfiltered is None else norm(unfiltered.forward(answer.x))
     radius = ask.radius_of(problem.data.functional)
@@ -61,7 +61,7 @@ def result_of(
         x=public(problem.shown(answer.x), problem.domain),
         parts={name: public(p.of(answer.x) + 0, problem.domain) for name, p in named.items()}
         or None,
-        v=public(answer.duals[0], problem.y),
+        v=public(answer.v, problem.y),
         x_avg=public(problem.shown(answer.x_avg), problem.domain),
         v_avg=public(answer.v_avg, problem.y),
         status=status,
@@ -78,7 +78,7 @@ def result_of(
         delta=radius,
         delta_method=None if radius is None else choice.method,
         noise_std=choice.noise_std,
-        weight=penalty_weight(problem, answer.duals[0], misfit, status),
+        weight=penalty_weight(problem, answer.v, misfit, status),
         tau=tau,
         sigma=sigma if isinstance(sigma, float) else public(sigma, problem.y),
         history={**iteration.history(), **watcher.history()},

@@ -25,6 +25,11 @@ class Answer(NamedTuple):
     gap: float
     gap_is_bound: bool = False
 
+    @property
+    def v(self) -> Array:
+        """The fidelity's dual."""
+        return self.duals[0]
+
 
 class Iteration(ABC):
     """The state of a method and its step. It knows nothing of printing, callbacks or files.

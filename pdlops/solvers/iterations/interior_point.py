@@ -16,7 +16,11 @@ from pdlops.solvers.convergence.dual_residual import typical
 from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
 from pdlops.solvers.iterations.costs import dense_run_seconds
 
-_MOST_STEPS, _SHORT_STEP, _MOST_SHORT_STEPS, _MOST_RESTARTS, _MOST_CHECKS = 150, 0.03, 5, 5, 8
+# A healthy run takes a few dozen steps, and passes its first or second check.
+_MOST_STEPS, _MOST_CHECKS = 150, 8
+# So many steps in a row of less than this share of Newton's show that the start was too low. It is
+# then raised by this factor, at most so many times.
+_MOST_SHORT_STEPS, _SHORT_STEP, _RAISE, _MOST_RESTARTS = 5, 0.03, 1e3, 5
 
 
 class InteriorPoint(CertifiedIteration):
@@ -85,7 +89,7 @@ class InteriorPoint(CertifiedIteration):
             and self.state.gap > 1e-5 * objective
         ):
             # The solution is far larger than the start allowed for.
-            self.height, short, restarts = 1e3 * max(self.height, objective), 0, restarts + 1
+            self.height, short, restarts = _RAISE * max(self.height, objective), 0, restarts + 1
             self.state = newton.start(self._program, self.state.X, self.height)
         last = (
             failed or steps >= _MOST_STEPS or short >= _MOST_SHORT_STEPS or checks >= _MOST_CHECKS

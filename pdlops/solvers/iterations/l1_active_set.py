@@ -11,7 +11,11 @@ from pdlops._arrays import Array, is_complex, norm
 from pdlops.solvers.iterations.certified import Plan
 from pdlops.solvers.iterations.l1_shortcut import Shortcut, as_lasso
 
-_PENALTY_DROP, _FIRST_COLUMNS, _MAX_ROUNDS, _MAX_PIVOTS = 0.25, 20, 60, 60
+# A round lowers the penalty to this share at most, and admits at least so many columns. Bolder
+# rounds are fewer, but their pivoting takes longer.
+_PENALTY_DROP, _FIRST_COLUMNS = 0.25, 20
+# Far more than a well-conditioned matrix needs; beyond them the next method is quicker.
+_MAX_ROUNDS, _MAX_PIVOTS = 60, 60
 
 
 class ActiveSet(Shortcut):

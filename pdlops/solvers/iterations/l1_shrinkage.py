@@ -9,14 +9,22 @@ from pdlops.solvers.iterations.certified import Plan
 from pdlops.solvers.iterations.l1_active_set import ActiveSet
 from pdlops.solvers.iterations.l1_shortcut import Shortcut, as_lasso
 
-_MEMORY, _STALL, _CHECK_EVERY = 10, 200, 16
+# The line search compares with the worst of so many recent values, which lets long steps pass.
+_MEMORY = 10
+# It gives up after this many steps, plus as many as it has had, without halving its error.
+_STALL = 200
+# A check costs a product, and is made this often unless the problem looks solved sooner.
+_CHECK_EVERY = 16
 # The residual grows at most in proportion to the penalty, so any power below 2 is stable.
 _FEEDBACK, _STEEPEST_DROP = 1.5, 0.6
 # Spectral steps go on for as long as each check finds the error this many times smaller.
 _QUICK_PACE = 3.0
 # The dual is the residual over the penalty, which is lost in rounding as both vanish.
 _LEAST_NOISE = 1e-5
-_STEP_GROWTH, _STEP_SLACK, _MOMENTUM_LAG = 1.1, 1.2, 0.3
+# FISTA's step grows by the first factor, and is taken again if it was too long by the second.
+_STEP_GROWTH, _STEP_SLACK = 1.1, 1.2
+# With momentum, the penalty moves once the largest slope is within this share of it.
+_MOMENTUM_LAG = 0.3
 
 
 class Shrinkage(Shortcut):

@@ -170,11 +170,8 @@ class RestartedIteration(CertifiedIteration):
         self.move_to(self.x)
 
     def distrust_state(self) -> None:
-        T = self.T
-        if T.metric.is_bound and len(T.weights) == len(T.blocks) and not self.problem.parts:
-            return  # the exact and the plain models have not changed
-        weights = T.weights[: len(self.problem.blocks)]
-        self._use(self.problem, T.metric)
+        weights = self.T.weights[: len(self.problem.blocks)]
+        self._use(self.problem, self.T.metric)
         self.T.adopt(weights)
         self.move_to(self.x)
 

@@ -8,7 +8,7 @@ from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.duality import is_nonnegative
 from pdlops.solvers.convergence.infeasibility import examine
-from pdlops.solvers.convergence.least_misfit import Search, search_for
+from pdlops.solvers.convergence.least_misfit import MisfitSearch, search_for
 from pdlops.solvers.convergence.unboundedness import falls_without_end
 from pdlops.solvers.preconditioners.metric import Metric
 from pdlops.solvers.problem import Problem
@@ -52,10 +52,10 @@ class Watchdog:
         self.least = self.least_before = math.inf
         self.misses: list[float] = []
         """The least violation, of the run or the search, after each look."""
-        self.search: Search | None = None
+        self.search: MisfitSearch | None = None
         self.earlier: Array = None
 
-    def blank(self, key: str) -> Search | None:
+    def blank(self, key: str) -> MisfitSearch | None:
         """Return an object for a checkpoint to fill in."""
         return search_for(self.problem, self.problem.domain, self.tol, self._metric)
 
@@ -96,7 +96,7 @@ class Watchdog:
             self.finding = "stalled"
         return nearest if self.finding else None
 
-    def _has_stalled(self, search: Search, count: int) -> bool:
+    def _has_stalled(self, search: MisfitSearch, count: int) -> bool:
         if len(self.misses) < 4 or search.nears_proof:
             return False
         if dense.fits(self.problem) and count < _STEPS_IF_SMALL:

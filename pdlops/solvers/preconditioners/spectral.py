@@ -65,7 +65,7 @@ class Spectral(Metric):
         return self.gains.each(lambda gain, shape: gain**2 * inner(c, shape * c), self.shapes)
 
 
-class Fit(NamedTuple):
+class BasisFit(NamedTuple):
     """How well K* K is diagonal in a basis."""
 
     basis: Basis
@@ -75,7 +75,7 @@ class Fit(NamedTuple):
     is_exact: bool
 
 
-def fit(basis: Basis, probes: Probes, rounding: float) -> Fit:
+def fit(basis: Basis, probes: Probes, rounding: float) -> BasisFit:
     """Estimate the symbol: the diagonal if that is all there is, else the rows' lengths."""
     (z1, z2), (w1, w2) = (
         map(basis.forward, map(to_host, side)) for side in (probes.inputs, probes.outputs)
@@ -90,12 +90,12 @@ def fit(basis: Basis, probes: Probes, rounding: float) -> Fit:
     del w1, w2
     misfit = 2 * float((misses / inputs).sum()) / (float(outputs.sum()) or 1.0)
     if misfit <= (1e3 * rounding) ** 2:
-        return Fit(basis, np.sqrt(outputs / inputs) * probes.gain**2, 0.0, True)
+        return BasisFit(basis, np.sqrt(outputs / inputs) * probes.gain**2, 0.0, True)
     symbol = np.sqrt(_smoothed(outputs, basis) / _smoothed(inputs, basis))
-    return Fit(basis, symbol * probes.gain**2, misfit, False)
+    return BasisFit(basis, symbol * probes.gain**2, misfit, False)
 
 
-def refined(model: Fit, linear: LinearMap, floor: Array) -> NDArray:
+def refined(model: BasisFit, linear: LinearMap, floor: Array) -> NDArray:
     """Return the symbol after one step of equilibration of K* K, scaled by symbol + ``floor``.
 
     The first probes let strong directions leak into weak ones, which hides how weak those are.

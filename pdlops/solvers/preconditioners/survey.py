@@ -26,7 +26,7 @@ from pdlops.solvers.preconditioners.low_rank import LowRank, leading_part
 from pdlops.solvers.preconditioners.metric import Gram, Metric
 from pdlops.solvers.preconditioners.probes import Probes
 from pdlops.solvers.preconditioners.scaling import BetweenGains, equilibrate, scaled_map
-from pdlops.solvers.preconditioners.spectral import Fit, Spectral
+from pdlops.solvers.preconditioners.spectral import BasisFit, Spectral
 from pdlops.solvers.problem import PerTerm
 
 # The share of K* K that lies off its diagonal in a basis: for a fit so close that no other basis
@@ -145,7 +145,7 @@ class Survey:
         shapes = [as_shape(each.dims) for each in operators if hasattr(each, "dims")]
         return max([self.domain.shape, *shapes], key=len)
 
-    def _best_fit(self, linear: LinearMap, limit: float) -> Fit | None:
+    def _best_fit(self, linear: LinearMap, limit: float) -> BasisFit | None:
         """Return the basis in which K* K is nearest to diagonal, if its misfit is under a limit."""
         if is_distributed(self.domain):
             return None
@@ -164,7 +164,7 @@ class Survey:
                 best = found
         return best if best.misfit < limit and best.symbol.any() else None
 
-    def _from_fit(self, found: Fit) -> Metric:
+    def _from_fit(self, found: BasisFit) -> Metric:
         symbol, basis = found.symbol, found.basis
         assert self.data is not None
         seen = symbol[symbol > 1e3 * self.data.rounding * symbol.max()]
@@ -268,7 +268,7 @@ class Survey:
         return metric
 
 
-def _has_structure(found: Fit | None) -> TypeGuard[Fit]:
+def _has_structure(found: BasisFit | None) -> TypeGuard[BasisFit]:
     """Tell whether there is a fit, and by more than a diagonal."""
     return found is not None and found.basis.kind != "identity"
 

@@ -168,7 +168,7 @@ def extremes(
     slopes = [sign * slope for slope in slopes for sign in (1, -1)]
     ends: list[_End] = []
     with running("extremes", problem, clock, show, ranks_for(Op, y)) as runner:
-        search = _Search(problem, runner, tol, niter)
+        search = _BothEnds(problem, runner, tol, niter)
         if delta is None:
             # Complex noise shares its variance between two real parts.
             parts = 2 if has_imaginary_part(problem.y) else 1
@@ -186,7 +186,7 @@ def extremes(
     return _gathered(problem, ends, is_several, radius)
 
 
-class _Search:
+class _BothEnds:
     """Finds the best fit first, and from there each end."""
 
     def __init__(self, problem: Problem, runner: Runner, tol: float, niter: int) -> None:

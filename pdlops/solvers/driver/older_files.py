@@ -1,0 +1,64 @@
+"""Checkpoints of format versions 1 and 2.
+
+They hold no y, but its SHA-256 at the end of the digest of the data. Version 1 has no "choice", and
+another state for the methods of `solve`. Of that only the iterates and residuals are taken, since
+its certificate cannot be relied on.
+"""
+
+from typing import Any
+
+from pdlops._arrays import size_of, type_of
+from pdlops.functionals import interface as ask
+from pdlops.solvers.driver.state import decode, fill
+from pdlops.solvers.driver.stopping_rules import Watcher
+from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.iterations.certified import CertifiedIteration
+
+_STEPS = "step size or geometry"
+
+
+def excused_parts(iteration: Iteration, header: dict[str, Any]) -> set[str]:
+    """Return the parts of the digest that the same call no longer reproduces."""
+    is_certified = isinstance(iteration, CertifiedIteration)
+    if header["version"] == 1:
+        return _changed_since_version_1(iteration, header) | ({_STEPS} if is_certified else set())
+    # The Krylov method named its own model, where now each names the one that the user allows.
+    names_model = header["problem"].get(_STEPS) == ["regularizers"]
+    return {_STEPS} if names_model and iteration.settings() == ["auto"] else set()
+
+
+def load(
+    iteration: Iteration, watcher: Watcher, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    """Fill a method that has just been set up, and its stopping rule."""
+    own, rule = header["state"]
+    state, template = own["object"], iteration.x
+    if not isinstance(iteration, CertifiedIteration):
+        fill(own, iteration, arrays, template)
+        fill(rule, watcher, arrays, template)
+        if header["version"] == 1 and iteration.problem.valid is not None:
+            iteration.move_to(iteration.x)  # its residual was not masked
+    elif header["version"] == 1:
+        iteration.adopt(
+            *(decode(state[key], None, arrays, template) for key in ("x", "duals", "residuals"))
+        )
+    else:
+        # What the state has gained since, as it is at the start.
+        state["certifier"]["object"]["not_before"] = 0.0
+        if "watchdog" in state:
+            state["watchdog"]["object"].update(search=None, misses=[])
+            state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
+        fill(own, iteration, arrays, template)
+        iteration.distrust_state()
+
+
+def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:
+    """Samples of weight zero were not masked, and the radius for counts was half their number."""
+    problem, stored = iteration.problem, header["problem"]
+    fidelity, radius = problem.data.functional, (stored.get("delta or fidelity") or [None])[0]
+    if ask.chose_radius(fidelity) and radius == size_of(problem.y) / 2:
+        return {"delta or fidelity"}
+    same_layout = stored.get("data", [])[:2] == [type_of(problem.y).name, list(problem.y.shape)]
+    if problem.valid is None or not same_layout or radius != ask.radius_of(fidelity):
+        return set()
+    return set(stored) - {"solver", "stopping rule"}
