@@ -78,7 +78,7 @@ class GolubKahan(CertifiedIteration):
         self._radius = None if ball is None else ball.radius
         self._weights = curvature**0.5 if ball is None else ball.weights
         self._terms, self._capacity = problem.penalties, capacity(problem)
-        self._curvature = ask.curvature_of(ask.uncentered(problem.primal)[0])
+        self._curvature: Any = ask.curvature_of(ask.uncentered(problem.primal)[0])
         self._is_plain = isinstance(self._curvature, float) and not self._terms
         self._inverse = regularizer_inverse(problem)
         # Then the model's inverse is exact, and can move all of the error into the pairs' gaps.

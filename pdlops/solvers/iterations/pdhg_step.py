@@ -175,9 +175,7 @@ class Step:
 
     def reweight(self, weights: list[float]) -> None:
         """Take new weights, and try a little less safety with them."""
-        self.weights = step_weights.within_limits(
-            weights, self._first, self.gains, self.metric, self.problem.rounding
-        )
+        self.weights = step_weights.within_limits(weights, self._first, self.problem.rounding)
         self.safety = self.safety**_SAFETY_DECAY
 
     def adopt(self, weights: list[float]) -> None:

@@ -72,12 +72,7 @@ class RestartedIteration(CertifiedIteration):
         self.method = "restarted PDHG" + (f" with {metric.name}" if metric.name else "")
         self.T = step_for(problem, metric)
         self._anchored = not (metric.is_spectral and problem.penalties)
-        if self._anchored:
-            self._balancing = step_weights.ANCHORED
-        elif metric.damps:
-            self._balancing = step_weights.ON_DAMPED_IMAGES
-        else:
-            self._balancing = step_weights.ON_IMAGES
+        self._balancing = step_weights.ANCHORED if self._anchored else step_weights.ON_IMAGES
 
     @property
     def audition(self) -> Audition:

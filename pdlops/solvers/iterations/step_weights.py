@@ -32,8 +32,6 @@ _MOST_FALL, _MOST_RISE = 0.2, 10.0
 # Of a dual with this many entries only every so manyth is kept from a restart. The stride is a
 # prime, so that it seldom divides the length of a row.
 _SAMPLED_FROM, _STRIDE = 2**15, 11
-# With plain steps a small share of the step condition saves nothing, so no block gets less.
-_LEAST_SHARE = 0.03
 
 
 def first_weights(
@@ -178,23 +176,11 @@ ANCHORED = Balancing(power=0.5, least=0.5, most=1.0)
 """For Halpern's steps, whose short cycles give noisy distances."""
 ON_IMAGES = Balancing(power=0.75, least=0.3, most=1.5, emphasis=0.5)
 """For over-relaxed steps in a spectral metric."""
-ON_DAMPED_IMAGES = ON_IMAGES._replace(emphasis=0.25)
-"""The same under a blur or the like, where x is slowest along what the operator damps."""
 
 
-def within_limits(
-    weights: Sequence[float],
-    first: Sequence[float],
-    gains: Sequence[float],
-    metric: Metric,
-    rounding: float,
-) -> list[float]:
+def within_limits(weights: Sequence[float], first: Sequence[float], rounding: float) -> list[float]:
     """Keep weights where the arithmetic holds, whatever an infeasible problem makes of them."""
-    kept = [
+    return [
         min(max(w, start * math.sqrt(rounding)), start / rounding)
         for w, start in zip(weights, first, strict=True)
     ]
-    if not metric.is_plain:
-        return kept
-    least = _LEAST_SHARE * max(w * gain**2 for w, gain in zip(kept, gains, strict=True))
-    return [max(w, least / gain**2) for w, gain in zip(kept, gains, strict=True)]
