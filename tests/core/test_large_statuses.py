@@ -159,7 +159,7 @@ def test_steps_grow_gently_with_the_decay_of_a_wavelet(decay):
     K = sp.diags_array(np.exp(-decay * np.linspace(0, 1, N))) @ wavelet
     y = K @ np.repeat(noise(N // 100 + 1), 100)[:N] + 0.02 * noise(N, 1)
     options = {"delta": 0.02 * norm(noise(N, 1)), "tol": 1e-3, "niter": 1200}
-    assert pdlops.RestartedPDHG(free(K, (N,))).solve(y, pdlops.TV(N), **options).converged
+    assert pdlops.solve(free(K, (N,)), y, pdlops.TV(N), **options).converged
 
 
 def test_the_sweeps_differences_are_adjoint_to_the_gradient():

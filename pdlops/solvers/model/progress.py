@@ -9,8 +9,12 @@ _REBASE_AFTER = 100
 # though never sooner or later than these multiples of the steps so far. Where steps take products,
 # a look costs less than a step and comes earlier.
 _BEST_RATE, _SOONEST, _LATEST, _LATEST_WITH_PRODUCTS = 3.3, 1.03, 1.4, 1.1
-# Each doubling of the steps, from this many on, must cut the error by this factor.
-_FIRST_REVIEW, _LEAST_PROGRESS = 24, 1.5
+# Each doubling of the steps, from this many on, must cut the error at a pace that reaches tol
+# within so many steps. Restarted PDHG would hardly take longer than those.
+_FIRST_REVIEW, _MOST_STEPS, _MOST_STEPS_WITH_PRODUCTS = 24, 4000, 1000
+# That pace understates a good run, which speeds up. So one that takes products also ends after so
+# many steps for each digit of tol: three times what an image usually needs.
+_STEPS_PER_DIGIT = 80
 # A multiplier that has moved this far says that the ball is empty, or that it does not bind.
 _RUNAWAY = 1e8
 
@@ -32,6 +36,9 @@ class Progress:
     def __init__(self, tol: float, *, takes_products: bool) -> None:
         self.tol, self.has_failed = tol, False
         self._latest = _LATEST_WITH_PRODUCTS if takes_products else _LATEST
+        self._most = _MOST_STEPS_WITH_PRODUCTS if takes_products else _MOST_STEPS
+        digits = max(-math.log10(tol), 1.0)
+        self._last = _STEPS_PER_DIGIT * digits if takes_products else _MOST_STEPS
         self.begin(math.nan)
 
     def begin(self, multiplier: float) -> None:
@@ -69,11 +76,16 @@ class Progress:
         self._due = self._steps * min(max(growth, _SOONEST), self._latest)
 
     def is_too_slow(self) -> bool:
-        """Tell, each time that the steps have doubled, whether they have done too little."""
+        """Tell whether the steps are spent, or did too little since they were half as many."""
+        if self._steps >= self._last:
+            return True
         if self._steps < self._review:
             return False
-        (estimate, certified), before = self._least, self._least_before
-        self._review, self._least_before = 2 * self._steps, [estimate, certified]
-        if before[0] > self.tol:
-            return estimate > max(before[0] / _LEAST_PROGRESS, self.tol)
-        return not certified < before[1] / _LEAST_PROGRESS
+        now, before = self._least, self._least_before
+        self._review, self._least_before = 2 * self._steps, now.copy()
+        # Like is compared with like: the certificate counts once it has a past.
+        which = 1 if before[1] < math.inf else 0
+        if now[which] <= self.tol or before[which] == math.inf:
+            return False
+        doublings = math.log2(self._most / self._steps)
+        return math.log(now[which] / self.tol) > doublings * math.log(before[which] / now[which])
