@@ -44,6 +44,10 @@ class Ranks:
         """Return every rank's value."""
         return [value]
 
+    def traded(self, values: list[T]) -> list[T]:
+        """Send each rank its entry of the list, and return what each has sent to this one."""
+        return values
+
     def collect(self, rows: np.ndarray) -> np.ndarray | None:
         """Return all ranks' rows, one under the other, on rank 0; None on the others."""
         return rows
@@ -107,6 +111,9 @@ class MPIRanks(Ranks):
 
     def each(self, value: T) -> list[T]:
         return self.comm.allgather(value)
+
+    def traded(self, values: list[T]) -> list[T]:
+        return self.comm.alltoall(values)
 
     def collect(self, rows: np.ndarray) -> np.ndarray | None:
         rows, heights = np.ascontiguousarray(rows), self.each(len(rows))

@@ -217,6 +217,9 @@ CERTIFIED |= {
         tol=1e-4,
         precondition=False,
     ),
+    "spectral": lambda on: pdlops.RestartedPDHG(on.identity(RAMP.shape)).solve(
+        on.spread(RAMP), pdlops.TV(RAMP.shape), delta=10.0, tol=1e-5
+    ),
 }
 SMOOTH = np.exp(-((np.linspace(0, 1, 21)[:, None] - np.linspace(0, 1, 28)) ** 2) * 3)
 SCALED = np.logspace(-3, 3, 21)[:, None] * DENSE

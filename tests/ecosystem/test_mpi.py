@@ -42,6 +42,8 @@ def test_ranks_match_one_process(ranks, tmp_path):
     for name in mpi_cases.CERTIFIED:
         assert found[name]["status"] == ("infeasible" if name == "infeasible" else "converged")
         np.testing.assert_allclose(found[name]["x"], serial(name)["x"], atol=3e-3, err_msg=name)
+    assert "spectral" in found["spectral"]["method"]
+    assert found["spectral"]["niter"] <= 1.5 * serial("spectral")["niter"]
     assert "of rank" in found["low rank"]["method"]
     assert "diagonal" in found["one faint direction"]["method"]
     assert found["auto"]["delta"] == pytest.approx(serial("auto")["delta"], rel=0.05)

@@ -8,7 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from pdlops._arrays import Array, epsilon, inner, largest, moved, random_signs, to_host, type_of
+from pdlops._arrays import (
+    Array,
+    epsilon,
+    inner,
+    largest,
+    moved,
+    random_signs,
+    to_host,
+    total,
+    type_of,
+)
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.structure import mixing_of
 from pdlops.solvers.preconditioners.bases import Basis
@@ -88,7 +98,7 @@ def fit(basis: Basis, probes: Probes, rounding: float) -> BasisFit:
     del z1, z2
     outputs = abs(w1) ** 2 + abs(w2) ** 2
     del w1, w2
-    misfit = 2 * float((misses / inputs).sum()) / (float(outputs.sum()) or 1.0)
+    misfit = 2 * total(misses / inputs) / (total(outputs) or 1.0)
     if misfit <= (1e3 * rounding) ** 2:
         return BasisFit(basis, np.sqrt(outputs / inputs) * probes.gain**2, 0.0, True)
     symbol = np.sqrt(_smoothed(outputs, basis) / _smoothed(inputs, basis))
@@ -100,11 +110,11 @@ def refined(model: BasisFit, linear: LinearMap, floor: Array) -> NDArray:
 
     The first probes let strong directions leak into weak ones, which hides how weak those are.
     """
-    basis, top = model.basis, float(model.symbol.max())
+    basis, top = model.basis, largest(model.symbol)
     root = np.sqrt((model.symbol + floor) / top + math.sqrt(linear.rounding))
     squares: Array = 0.0
     for seed in (13, 14):
-        z = random_signs(np.empty(basis.shape, type_of(linear.domain)), seed)
+        z = random_signs(np.empty_like(root, type_of(linear.domain)), seed)
         z = basis.forward(basis.back(z / root, linear.domain)) if basis.kind == "FFT" else z / root
         x = basis.back(z, linear.domain).astype(type_of(linear.domain))
         image = to_host(linear.adjoint(linear.forward(moved(x, linear.domain)) / top))

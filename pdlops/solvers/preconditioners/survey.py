@@ -27,6 +27,7 @@ from pdlops.solvers.preconditioners.metric import Gram, Metric
 from pdlops.solvers.preconditioners.probes import Probes
 from pdlops.solvers.preconditioners.scaling import BetweenGains, equilibrate, scaled_map
 from pdlops.solvers.preconditioners.spectral import BasisFit, Spectral
+from pdlops.solvers.preconditioners.spread import spread_basis
 from pdlops.solvers.problem import PerTerm
 
 # The share of K* K that lies off its diagonal in a basis: for a fit so close that no other basis
@@ -145,10 +146,20 @@ class Survey:
         shapes = [as_shape(each.dims) for each in operators if hasattr(each, "dims")]
         return max([self.domain.shape, *shapes], key=len)
 
+    @cached_property
+    def _dct(self) -> Basis | None:
+        if not is_distributed(self.domain):
+            return Basis("DCT", self.shape)
+        # Its messages are dear, and pay where there are differences.
+        return spread_basis(self.domain, self.shape) if self.stencils else None
+
     def _best_fit(self, linear: LinearMap, limit: float) -> BasisFit | None:
         """Return the basis in which K* K is nearest to diagonal, if its misfit is under a limit."""
         if is_distributed(self.domain):
-            return None
+            if self._dct is None:
+                return None
+            best = spectral.fit(self._dct, self.probes(linear), linear.rounding)
+            return best if best.misfit < limit and largest(best.symbol) else None
         differentiated = {axis for stencil in self.stencils for axis in stencil.axes}
         probes = self.probes(linear)
         best = spectral.fit(Basis("identity", self.shape), probes, linear.rounding)
@@ -184,7 +195,7 @@ class Survey:
         if not found.is_exact:
             # The other terms' weights are not known yet; these are typical.
             shapes = [each / largest(each) for each in symbols.penalties if largest(each)]
-            floor = _USUAL_WEIGHT * symbol.max() * sum(shapes)
+            floor = _USUAL_WEIGHT * largest(symbol) * sum(shapes)
             symbols = replace(
                 symbols, data=self._with_mean(spectral.refined(found, self.data, floor), basis)
             )
@@ -199,6 +210,8 @@ class Survey:
         Differences do not see it at all, and probes miss a single faint direction.
         """
         if self.data is None or not self.stencils or basis.axis is not None:
+            return symbol
+        if is_distributed(self.domain):
             return symbol
         seen = norm(self.data.forward(self.domain + 1)) ** 2 / entries(self.domain)
         modelled = np.ravel(symbol)[0]
@@ -238,7 +251,7 @@ class Survey:
             return basis.laplacian(linear.stencil), True
         if not linear.is_identity:
             found = spectral.fit(basis, self.probes(linear), linear.rounding)
-            if found.misfit < _GOOD_FIT and found.symbol.any():
+            if found.misfit < _GOOD_FIT and largest(found.symbol):
                 return found.symbol, found.is_exact
         return squared_norm(linear), True
 
@@ -246,12 +259,11 @@ class Survey:
         self, data: float, *, is_bound: bool, is_exact: bool = False
     ) -> Diagonal | Spectral:
         """Return the metric that suits the other terms, with a number for the fidelity's model."""
-        if is_distributed(self.domain):
+        if (basis := self._dct) is None:
             return Diagonal(self._norms(data), is_bound=is_bound)
-        basis = Basis("DCT", self.shape)
         symbols, are_bounds = self._symbols(data, basis)
         metric: Diagonal | Spectral
-        if any(np.max(each) > _FLAT * np.min(each) for each in symbols):
+        if any(largest(each) > -_FLAT * largest(-each) for each in symbols):
             model = data if is_exact else self._with_mean(data, basis)
             is_bound = is_bound and are_bounds and model is data
             metric = Spectral(basis, replace(symbols, data=model), self.domain, is_bound=is_bound)
