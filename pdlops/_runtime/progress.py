@@ -22,13 +22,13 @@ def _bar_class() -> Any:
     # The text bar suits notebooks too: it needs no ipywidgets and leaves no widget state behind.
     from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-    class Bar(tqdm):
+    class TextBar(tqdm):
         # Even when disabled, tqdm's own class starts a thread and makes a multiprocessing lock,
         # after which the user can no longer choose a start method.
         monitor_interval = 0
 
-    Bar.set_lock(TqdmDefaultWriteLock.th_lock)
-    return Bar
+    TextBar.set_lock(TqdmDefaultWriteLock.th_lock)
+    return TextBar
 
 
 def _watched_stream() -> TextIO | None:

@@ -16,7 +16,7 @@ _METHODS = ("prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project
 _FACTS = ("strong_convexity", "lipschitz", "indicator", "separable", "real_only")
 
 
-class _Foreign(Functional):
+class _FromMethods(Functional):
     """Takes what the object offers, and the defaults of the protocol for the rest."""
 
     def __init__(self, source: Any) -> None:
@@ -30,7 +30,9 @@ class _Foreign(Functional):
         return outward(self.source)(x) if callable(self.source) else math.nan
 
     def bind(self, like: Array) -> Functional:
-        return _Foreign(outward(self.source.bind)(like)) if hasattr(self.source, "bind") else self
+        return (
+            _FromMethods(outward(self.source.bind)(like)) if hasattr(self.source, "bind") else self
+        )
 
     def _defines(self, method: str) -> bool:
         return hasattr(self.source, method)
@@ -42,7 +44,7 @@ class _Foreign(Functional):
         return type(self.source).__name__
 
 
-class Guarded(_Foreign):
+class Guarded(_FromMethods):
     """A bound functional that changes its argument, reuses its result, or returns it flat."""
 
     def __init__(self, source: Functional) -> None:
@@ -105,7 +107,7 @@ def adapted(source: Any, name: str) -> Functional:
 
         return from_odl(source, name)
     if any(hasattr(source, method) for method in ("prox", "prox_conjugate", "grad")):
-        return _Foreign(source)
+        return _FromMethods(source)
     if hasattr(source, "mirror_step"):
         raise TypeError(
             f"{name} is the geometry {type(source).__name__}; pass it as geometry=. "

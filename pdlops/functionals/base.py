@@ -16,6 +16,7 @@ from pdlops._arrays import (
     epsilon,
     flattened,
     inner,
+    is_distributed,
     is_from,
     moved,
     new_zeros,
@@ -117,6 +118,7 @@ class Functional:
         """Return :math:`f(x)`, which is infinite outside the domain."""
         raise NotImplementedError(f"{self!r} has no value; give it a __call__(x) method.")
 
+    @taking_any_array
     def prox(self, x: Array, tau: float | Array) -> Array:
         r"""Return :math:`\arg\min_u f(u) + \|u - x\|^2 / (2\tau)`."""
         if not self._defines("prox_conjugate"):
@@ -124,6 +126,7 @@ class Functional:
         scaled = x / tau
         return tau * (scaled - self.prox_conjugate(scaled, 1 / tau))
 
+    @taking_any_array
     def prox_conjugate(self, v: Array, sigma: float | Array) -> Array:
         """Return the proximal map of the conjugate; by default through Moreau's identity."""
         scaled = v / sigma
@@ -144,6 +147,7 @@ class Functional:
         """Return the least t for which `conjugate` is finite at p / t: a norm's dual norm."""
         return 0.0
 
+    @taking_any_array
     def project(self, x: Array) -> Array:
         """Return the nearest point of the domain; needed to prove a problem infeasible."""
         return self.prox(x, 1.0) if self.indicator else x
@@ -209,6 +213,10 @@ class Functional:
     def _on_samples(self, valid: Array) -> "Functional":
         """Return the bound fidelity to use when the residual is held at zero outside ``valid``."""
         return self
+
+    def _named_axes(self) -> tuple[int, ...]:
+        """Return the axes of the argument that it works along, if it names any."""
+        return ()
 
     def _reading(self, operator: Any) -> Any:
         """Return the operator, with its result shaped as this functional should read it."""
@@ -357,6 +365,9 @@ class Wrapper(Functional):
     def _spans_ranks(self) -> bool:
         return self.base._spans_ranks()
 
+    def _named_axes(self) -> tuple[int, ...]:
+        return self.base._named_axes()
+
     def _reading(self, operator: Any) -> Any:
         return self.base._reading(operator)
 
@@ -480,7 +491,7 @@ class Shifted(Wrapper):
 def fitted_center(center: Array, like: Array) -> Array:
     """Return a center with the library, shape and type of what it is subtracted from."""
     shape = whole_shape(like)
-    if not (is_from(center, "pylops_mpi") or hasattr(center, "across_ranks")):
+    if not (is_from(center, "pylops_mpi") or is_distributed(center)):
         # Sizes that differ and do not broadcast are reported below.
         with suppress(ValueError):
             if size_of(center) != math.prod(shape):

@@ -126,6 +126,12 @@ def shape_read_by(functional: Functional) -> tuple[int, ...]:
     return ()
 
 
+def axes_named_by(functional: Functional) -> list[int]:
+    """Return the axes of the argument that the terms on it alone work along, as they name them."""
+    direct = [term.functional for term in terms_of(functional) if term.operator is None]
+    return [axis for each in direct for axis in each._named_axes()]
+
+
 def uncentered(functional: Functional) -> tuple[Functional, Array | None]:
     """Return the f and c of x -> f(x - c); c is None if it is not taken around a point."""
     if not isinstance(functional, Shifted):

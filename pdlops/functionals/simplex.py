@@ -94,6 +94,9 @@ class Simplex(Functional):
     def __init__(self, *, axis: int | None = 0) -> None:
         self.axis = axis
 
+    def _named_axes(self) -> tuple[int, ...]:
+        return () if self.axis is None else (self.axis,)
+
     def __call__(self, x: Array) -> float:
         sums = along(x, self.axis, "sum")
         return indicator_value(max(largest(-x), largest(abs(sums - 1))), x)

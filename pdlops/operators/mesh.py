@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array, flattened, moved, reshaped, size_of, type_of
+from pdlops._arrays import Array, flattened, moved, reshaped, size_of, to_host, type_of
 from pdlops._input import checks
 from pdlops.operators import differences
 from pdlops.operators.linear_map import Product, Products, picking
@@ -113,15 +113,19 @@ def checked_weights(weights: Any, dims: tuple[int, ...], active: NDArray | None)
     """Return the weights, shaped like the grid. Those of cells that are left out become zero."""
     if weights is None:
         return None
-    if np.ma.isMA(weights):
-        weights = (1.0 * weights).filled(math.nan)
-    values, result = checks.host_array(weights, "weights"), np.zeros(dims)
     inside = np.ones(dims, bool) if active is None else active
-    if active is None:
-        values = _on_grid(values, dims, "weights").reshape(-1)
-    elif values.shape != (count := int(active.sum()),):
-        values = _on_grid(values, dims, "weights", f"one for each of the {count} active cells, ")
-        values = values[active]
+    count = int(inside.sum())
+
+    def of_active(values: NDArray) -> NDArray:
+        if values.shape == (count,):
+            return values
+        further = "" if active is None else f"one for each of the {count} active cells, "
+        return _on_grid(values, dims, "weights", further)[inside]
+
+    values = of_active(to_host(weights))
+    if np.ma.isMA(weights):
+        values = np.ma.array(values, mask=of_active(np.ma.getmaskarray(weights)))
+    result = np.zeros(dims)
     result[inside] = checks.numbers(values, "weights")
     return result
 

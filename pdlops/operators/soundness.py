@@ -24,6 +24,10 @@ from pdlops._input import checks
 # overlook a dropout of 1 % on ten values once in 600 runs.
 _REPEATS_IF_RANDOM = 64
 
+VARY = (
+    "vary from call to call. Make it a fixed linear map: call eval() on a module with dropout, and "
+    "draw any random mask or noise once, outside it."
+)
 WIDEN = (
     "Half precision is too coarse for the solvers. Give the model single precision, in PyTorch "
     "with float() and without autocast."
@@ -51,16 +55,15 @@ def checked_product(product: Callable[[Array], Array], template: Array, name: st
     return result
 
 
-def refuse_if_unequal(first: Array, second: Array, name: str) -> None:
-    """Compare two products of one argument. Sums in another order, as on a GPU, pass."""
+def differ(first: Array, second: Array) -> bool:
+    """Compare two products of one argument. Sums in another order, as on a GPU, are no change."""
     rounding = np.finfo(np.result_type(type_of(first), np.float16)).eps
-    change, size = norm(first - second), max(norm(first), norm(second))
-    if change > math.sqrt(rounding) * size:
-        raise ValueError(
-            f"The results of {name} vary from call to call, by {change / size:.1e} of their size. "
-            "Make it a fixed linear map: call eval() on a module with dropout, and draw any "
-            "random mask or noise once, outside it."
-        )
+    return norm(first - second) > math.sqrt(rounding) * max(norm(first), norm(second))
+
+
+def refuse_if_unequal(first: Array, second: Array, name: str) -> None:
+    if differ(first, second):
+        raise ValueError(f"The results of {name} {VARY}")
 
 
 def _random_state() -> bytes:

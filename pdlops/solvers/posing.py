@@ -1,17 +1,29 @@
 """Checking what the user gave, and making a `Problem` of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, cast, is_from, largest, like, namespace, reshaped, type_of
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    cast,
+    is_from,
+    largest,
+    like,
+    namespace,
+    reshaped,
+    type_of,
+)
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Functional, Separable
+from pdlops.operators.adapters import as_operator
 from pdlops.operators.adjoint import check_adjoint
-from pdlops.operators.columns import map_for
+from pdlops.operators.columns import columns_of, map_for
 from pdlops.operators.gate import Gate
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import as_data, data_map
@@ -31,14 +43,14 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     operators, dot_test = _operators(Op), options.check_adjoint
     regs = _functionals(reg, operators, "reg")
     smooths = _functionals(options.smooth, operators, "smooth")
-    real = {key: regs[key].real_only or smooths[key].real_only for key in operators}
+    penalties, is_column = {key: regs[key] + smooths[key] for key in operators}, False
     if is_from(Op, "pylops_mpi"):
-        maps = {None: data_map(Op, y, real_unknown=real[None])}
+        maps = {None: data_map(Op, y, real_unknown=penalties[None].real_only)}
         y, *masks = without_gaps(maps[None].range.layout.own(y, "y", "the operator's output"))
     else:
         y, *masks = without_gaps(y)
         y = as_data(Op, y)
-        maps = _data_maps(operators, y, real)
+        maps, is_column = _data_maps(operators, y, penalties)
     if dot_test:
         for key, linear in maps.items():
             check_adjoint(linear, "Op" if key is None else f"Op[{key!r}]")
@@ -65,8 +77,8 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     for linear in maps.values():
         linear.gate = gate
     fit = Block(on_samples(fidelity, y, valid), forward, y)
-    shapes = {key: ask.shape_read_by(regs[key] + smooths[key]) for key in operators}
-    return replace(problem, data=fit, valid=valid, gate=gate, shapes=shapes)
+    shapes = {key: ask.shape_read_by(penalties[key]) for key in operators}
+    return replace(problem, data=fit, valid=valid, gate=gate, shapes=shapes, is_column=is_column)
 
 
 def _operators(Op: Any) -> dict[Any, Any]:
@@ -98,24 +110,47 @@ def _functionals(given: Any, operators: dict[Any, Any], role: str) -> dict[Any, 
     }
 
 
-def _data_maps(operators: dict[Any, Any], y: Array, real: dict[Any, bool]) -> dict[Any, LinearMap]:
-    """Tie each operator to y, all in the highest precision that one of them needs."""
+@contextmanager
+def _about(key: str | None) -> Iterator[None]:
+    """Say which of several operators an error is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if key is not None:
+            error.add_note(f"This is about Op[{key!r}].")
+        raise
+
+
+def _data_maps(
+    sources: dict[Any, Any], y: Array, penalties: dict[Any, Functional]
+) -> tuple[dict[Any, LinearMap], bool]:
+    """Tie each operator to y, all in the highest precision that one of them needs.
+
+    Also tell whether y is one column, whose axis the maps leave out as no term needs it.
+    """
+    operators = {}
+    for key, source in sources.items():
+        with _about(key):
+            operators[key] = as_operator(source)
+    keeps_one = any(
+        not 0 <= axis < len(operators[key].dims)
+        for key in operators
+        for axis in ask.axes_named_by(penalties[key])
+    )
 
     def tied(key: str | None, y: Array) -> LinearMap:
-        try:
-            linear = map_for(operators[key], y, real_unknown=real[key])
+        with _about(key):
+            real = penalties[key].real_only
+            linear = map_for(operators[key], y, real_unknown=real, keeps_one=keeps_one)
             if linear.matrix is not None:  # its products are trusted, and never probed
                 checks.finite(linear.matrix, "Op")
             return linear
-        except (TypeError, ValueError) as error:
-            if key is not None:
-                error.add_note(f"This is about Op[{key!r}].")
-            raise
 
     maps = {key: tied(key, y) for key in operators}
     if len({np.finfo(type_of(each.domain)).bits for each in maps.values()}) > 1:
         maps = {key: tied(key, cast(y, np.result_type(type_of(y), float))) for key in operators}
-    return maps
+    is_column = all(columns_of(y, as_shape(each.dimsd)) == 1 for each in operators.values())
+    return maps, is_column and not keeps_one
 
 
 def _common_range(maps: dict[Any, LinearMap]) -> Array:

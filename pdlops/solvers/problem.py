@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from pdlops._arrays import Array, entries, how_many, norm, type_of
+from pdlops._arrays import Array, entries, how_many, norm, reshaped, type_of
 from pdlops._input import checks
 from pdlops.functionals.interface import Functional
 from pdlops.operators.gate import Gate
@@ -95,6 +95,8 @@ class Problem:
     """The one that the products of the user's operators pass."""
     shapes: dict[str | None, tuple[int, ...]] = field(default_factory=dict)
     """The shape in which its regularizer reads each unknown, or (); for figures."""
+    is_column: bool = False
+    """Whether y came as one column. The arrays here lack that axis, and results get it back."""
     learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
     """For `remembered` alone. Problems made by ``replace`` share it."""
 
@@ -186,9 +188,13 @@ class Problem:
     def shown(self, x: Array) -> Array:
         """Return the unknown as the user knows it: without hidden parts."""
         if not self.parts:
-            return x
+            return self.with_column(x)
         first = self.parts[0]
-        return first.of(x) if first.name is None else x[: self._shown_size]
+        return self.with_column(first.of(x)) if first.name is None else x[: self._shown_size]
+
+    def with_column(self, values: Array) -> Array:
+        """Return an unknown or a dual, if there is one, with the last axis that y came with."""
+        return values[..., None] if self.is_column and values is not None else values
 
     def hidden(self, x: Array) -> Array:
         """Return the hidden parts of the unknown, flat, or None."""
@@ -212,7 +218,7 @@ class Problem:
                 ]
             )
         x, hidden = checks.start(given, self.shown(rest), name, "the unknown"), self.hidden(rest)
-        return x if hidden is None else joined([x, hidden], type_of(rest))
+        return reshaped(x, rest.shape) if hidden is None else joined([x, hidden], type_of(rest))
 
     def start(self, x0: Any, v0: Any) -> tuple[Array, list[Array]]:
         """Return copies of the starting points; ``v0`` may be an earlier result, for all duals."""

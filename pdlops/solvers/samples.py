@@ -31,6 +31,8 @@ def without_gaps(y: Any) -> tuple[Any, Array, Array]:
 
     Either mask is None if it would be true everywhere.
     """
+    if isinstance(y, list | tuple) and any(map(np.ma.isMA, y)):
+        y = np.ma.asarray(y)
     unmasked = ~np.ma.getmaskarray(y) if np.ma.isMA(y) and np.ma.is_masked(y) else None
     values = odl_values(y) if is_from(y, "odl") else adopted(y)
     if namespace(values) is np and not is_distributed(values):

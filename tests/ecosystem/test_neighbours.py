@@ -132,3 +132,22 @@ def test_sigpys_operators_go_in_as_they_are(real):
     value = cp.norm1(D.real @ x) + (0 if real else cp.sum_squares(x) / 2)
     best = cp.Problem(cp.Minimize(value), [cp.norm(B @ x - y.ravel()) <= 0.1]).solve()
     assert reg(r.x) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
+def test_a_variation_that_set_up_misses_withholds_converged():
+    rng, calls = np.random.default_rng(0), []
+
+    def forward(x):
+        calls.append(None)
+        return (A @ x) * (rng.normal(1, 0.1, 16) if len(calls) > steady else 1)
+
+    def solved():
+        calls.clear()
+        return pdlops.solve(pdlops.MatrixFree(forward, A.T.dot, SIZE), Y, pdlops.L1(), delta=DELTA)
+
+    steady = np.inf
+    assert solved().converged
+    steady = len(calls) - 1
+    r = solved()
+    assert not r.converged and "vary from call to call" in r.message

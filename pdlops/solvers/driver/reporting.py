@@ -4,12 +4,15 @@ import math
 
 from pdlops._arrays import norm, public
 from pdlops.functionals import interface as ask
+from pdlops.operators.soundness import VARY, differ
+from pdlops.operators.structure import is_stock, parts
 from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.driver.penalty_weight import penalty_weight
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Answer, Iteration
 from pdlops.solvers.noise.choice import Choice
 from pdlops.solvers.noise.review import sensitivity_note
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status
 
@@ -49,21 +52,27 @@ def result_of(
         reason = "time"
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
+    if status == Status.CONVERGED and _operator_varies(problem, answer):
+        status, reason, answer = Status.MAX_ITERATIONS, "stalled", answer._replace(gap=math.nan)
+        headline, details = f"Gave up after {iteration.count} steps.", f"The results of Op {VARY}"
     if status == Status.CONVERGED:
         choice = choice.noting(sensitivity_note(choice, answer.x, answer.v))
     unfiltered = choice.stated.unfiltered
     residual = answer.residual if unfiltered is None else norm(unfiltered.forward(answer.x))
     radius = ask.radius_of(problem.data.functional)
-    named = {part.name: part for part in problem.parts if part.name is not None}
+    named = {
+        part.name: problem.with_column(part.of(answer.x) + 0)
+        for part in problem.parts
+        if part.name is not None
+    }
     tau, sigma = iteration.steps()
     misfit = _misfit(iteration, answer)
     return Result(
         x=public(problem.shown(answer.x), problem.domain),
-        parts={name: public(p.of(answer.x) + 0, problem.domain) for name, p in named.items()}
-        or None,
-        v=public(answer.v, problem.y),
+        parts={name: public(each, problem.domain) for name, each in named.items()} or None,
+        v=public(problem.with_column(answer.v), problem.y),
         x_avg=public(problem.shown(answer.x_avg), problem.domain),
-        v_avg=public(answer.v_avg, problem.y),
+        v_avg=public(problem.with_column(answer.v_avg), problem.y),
         status=status,
         reason=reason,
         message=" ".join(filter(None, (headline, details, choice.note))),
@@ -88,6 +97,17 @@ def result_of(
         _trials=choice.trials,
         _objective=math.nan if status == Status.DIVERGED else regularizer_value(problem, answer.x),
     )
+
+
+def _operator_varies(problem: Problem, answer: Answer) -> bool:
+    """Tell whether the user's own products, taken anew, disown the certified residual."""
+    if problem.data.map.trusted or all(map(is_stock, parts(problem.data.map.operator))):
+        return False
+    again = problem.data.forward(answer.x)
+    if math.isclose(norm(again), answer.residual, rel_tol=math.sqrt(problem.rounding)):
+        return False
+    # Rounding can do that too, but does the same each time.
+    return differ(again + problem.y, problem.data.forward(answer.x) + problem.y)
 
 
 def _misfit(iteration: Iteration, answer: Answer) -> float | None:
