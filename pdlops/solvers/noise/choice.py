@@ -229,7 +229,7 @@ def _provisional(search: Search, stated: Stated, method: str) -> Choice:
     fitter = search.fitter
     if not search.trials:
         problem = fitter.ball(fitter.misfit_of_noise(stated.norm or fitter.data_norm))
-        return Choice(problem, method, stated, stated.deviation, cut_short=True, note=note)
+        return Choice(problem, method, stated, stated.deviation, search.first_point, True, note)
     fit = search.chosen_fit()
     problem, trials = fitter.ball(safe_radius(fit.trial)), search.with_risks()
     return Choice(problem, method, stated, stated.deviation, fit.point, True, note, trials)

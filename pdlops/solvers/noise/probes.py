@@ -21,7 +21,10 @@ from pdlops.solvers.preconditioners.span import Span
 from pdlops.solvers.problem import Problem
 
 # The leading directions are sought up to this many, unless x and y have more entries than this.
-_MOST_DIRECTIONS, _MOST_ENTRIES = 20, 2e5
+_MOST_DIRECTIONS, _MOST_ENTRIES = 32, 2e5
+# The operator is no smoothing kernel if the next direction after so many still has this share of
+# the first one's gain.
+_FIRST_DIRECTIONS, _NO_DECAY = 8, 0.08
 # The signal is used up once this many more directions gain no more variances than this.
 _IDLE_DIRECTIONS, _IDLE_GAIN = 3, 12.0
 _ROUNDINGS = 100
@@ -78,6 +81,8 @@ def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
             if np.linalg.cond(gram) < 1 / math.sqrt(problem.rounding):
                 return None
             break
+        if len(left) >= _FIRST_DIRECTIONS and norm(u) > _NO_DECAY * unit:
+            return None
         u = u / norm(u)
     else:
         return None

@@ -24,6 +24,9 @@ from scipy.interpolate import PchipInterpolator
 # A rougher fit must gain one standard deviation of chance for each doubling of R, up to this many.
 # On an image R grows slowly and little is asked, while under a smoothing kernel it explodes.
 _MOST_DEVIATIONS = 4.0
+# With so few samples the estimates themselves are rough, and this many are always asked. An l1 norm
+# needs that, since it hardly grows while its spikes move.
+_FEW_SAMPLES, _LEAST_DEVIATIONS = 100, 2.0
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
 _CUSHION = 7.0
@@ -133,6 +136,7 @@ def _chance(smooth: Trial, rough: Trial) -> float:
         deviations = 0.0
     elif smooth.objective > 0:
         deviations = min(math.log2(rough.objective / smooth.objective), deviations)
+    deviations = max(deviations, _LEAST_DEVIATIONS * min(_FEW_SAMPLES / smooth.samples, 1.0))
     # The noise in d more degrees of freedom has a squared norm of d +- sqrt(2 d) variances.
     return deviations * math.sqrt(2 * max(rough.df - smooth.df, 0.0))
 

@@ -90,6 +90,8 @@ class Search:
         self.fitter = fitter
         self.trials: list[Trial] = []
         """In the order of their weights: the smoothest fit first."""
+        self.first_point: Point | None = None
+        """A very rough fit on the smooth side, from before the first trial."""
         self._fits: list[Fit] = []
         precision = max(_EXACT, _EXACT_ROUNDINGS * fitter.problem.rounding)
         self._least_miss = precision * fitter.data_norm
@@ -120,6 +122,7 @@ class Search:
             weight, start = self._fits[-1].trial.weight, self._fits[-1].point
         else:
             weight, start = fitter.first(fitter.misfit_of_noise(level), model.probe)
+            self.first_point = start
         fit = fitter.fit(weight, model.probe, level, start)
         self.model, self.trials, self._fits = model, [], []
         self._record(fit)
