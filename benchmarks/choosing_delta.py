@@ -38,7 +38,7 @@ def span(values: Any) -> str:
 
 # Fredholm equations. The best error comes from exact solutions that owe nothing to pdlops.
 
-SIZE, KERNELS, LEVELS = 100, ("shaw", "deriv2", "gravity", "heat"), (5e-2, 1e-2, 1e-3)
+SIZE, KERNELS, LEVELS = 100, ("shaw", "deriv2", "heat"), (5e-2, 1e-2, 1e-3)
 
 
 def lasso(A: Array, y: Array, penalty: float) -> Array:

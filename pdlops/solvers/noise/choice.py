@@ -163,7 +163,9 @@ def _resumed(resumed: dict[str, Any], fitter: Fitter, stated: Stated) -> Choice:
 
 def _searched(search: Search, stated: Stated, word: str) -> Choice:
     fitter = search.fitter
-    method = "fit" if word == "auto" else "gcv" if stated.norm is None else "sure"
+    method = "fit"
+    if word == "tuned":
+        method = "gcv" if stated.norm is None else "sure"
     if not fitter.data_norm:
         noise_std = 0.0 if stated.deviation is None else stated.deviation
         return Choice(fitter.ball(0.0), method, stated, noise_std)
@@ -189,35 +191,35 @@ def _concluded(search: Search, stated: Stated, method: str) -> Choice:
     if search.is_exact:
         return outcome(search, stated, 0.0, method, 0.0)
 
-    chosen, root = search.choice(), math.sqrt(signs.samples)
+    chosen, root = search.choice(for_level=True), math.sqrt(signs.samples)
     noise = confirmed(search, chosen, outside or 0.0)
     doubt = "" if noise and noise.is_explained else colour_doubt(search, chosen, method == "fit")
     is_suspect = doubt or (noise is None and chosen.share > _HALF_FITTED)
     if is_suspect and (smoother := retreat(search, chosen)) is not None:
         corner, doubt = smoother
-        method = "fit" if method == "fit" else "gcv"
         delta = min(corner.misfit, search.fitter.misfit_of_noise(search.noise or math.inf))
-        return _doubting(outcome(search, stated, delta, method, None), doubt)
+        return _doubting(outcome(search, stated, delta, method, stated.deviation), doubt)
+    if method != "fit":
+        found = None if noise is None else noise.norm / root
+        return _doubting(_tuned(search, stated, chosen, found), doubt)
+    noise = noise or second_opinion(search, chosen)
+    delta = max(noise.norm, safe_radius(chosen)) if search.model.probe.is_fine else noise.norm
+    return _doubting(outcome(search, stated, delta, noise.method, delta / root), noise.doubt, doubt)
 
-    if method == "fit":
-        noise = noise or second_opinion(search, chosen)
-        delta = max(noise.norm, safe_radius(chosen)) if search.model.probe.is_fine else noise.norm
-        choice = outcome(search, stated, delta, noise.method, delta / root)
-        return _doubting(choice, noise.doubt, doubt)
 
-    noise_std, note = stated.deviation, ""
-    if stated.norm is None and noise is not None:
-        noise_std = noise.norm / root
-    elif stated.norm is not None and search.is_contradicted:
-        if stated.deviation is not None:
-            noise_std = stated.deviation_at(chosen.noise_norm)
-        note = (
-            f"The data contradict the stated noise: they support {stated.level(chosen.noise_norm)}"
-            ". So the search kept the relative weights, and found the level itself."
-        )
+def _tuned(search: Search, stated: Stated, chosen: Trial, found: float | None) -> Choice:
+    """Take the delta of least risk. ``found`` is the deviation that the search has confirmed."""
+    noise_std = found if stated.norm is None else stated.deviation
     method = "gcv" if search.noise is None else "sure"
-    choice = outcome(search, stated, safe_radius(chosen), method, noise_std)
-    return _doubting(choice.noting(note), doubt)
+    choice = outcome(search, stated, safe_radius(search.choice()), method, noise_std)
+    if stated.norm is None or not search.is_contradicted:
+        return choice
+    if stated.deviation is not None:
+        choice = replace(choice, noise_std=stated.deviation_at(chosen.noise_norm))
+    return choice.noting(
+        f"The data contradict the stated noise: they support {stated.level(chosen.noise_norm)}. "
+        "So the search kept the relative weights, and found the level itself."
+    )
 
 
 def _provisional(search: Search, stated: Stated, method: str) -> Choice:

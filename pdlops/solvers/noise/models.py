@@ -30,6 +30,8 @@ class NoiseModel:
     """Its expected norm, if that is known."""
     guess: float
     """The norm to start from."""
+    is_white: bool = False
+    """Whether it is taken to be white for want of anything else."""
     is_blind: bool = False
     """Whether the guess rests on nothing."""
     may_be_less: bool = True
@@ -87,7 +89,7 @@ def _white(fitter: Fitter, stated: Stated, signs: Probe) -> NoiseModel:
         fine = fine_scales(y, signs.samples)
     telling = fine if is_telling(y, fine) else 0.0
     is_plain = telling > 0 and is_plain_noise(y)
-    model = NoiseModel(signs, stated.norm, fine, fine=telling, is_plain=is_plain)
+    model = NoiseModel(signs, stated.norm, fine, is_white=True, fine=telling, is_plain=is_plain)
     if (found := fine_probe(fitter, signs)) is not None:
         return replace(model, probe=found[0], guess=found[1])
     if stated.norm is not None:

@@ -112,7 +112,8 @@ class Review:
         safe = safe_radius(chosen)
         if safe <= radius or not any(trial.settled for trial in search.trials):
             return choice
-        if safe <= stated.most_plausible:
+        if chosen.misfit <= stated.most_plausible:
+            safe = min(safe, stated.most_plausible)
             note = (
                 f"delta was raised from {radius:.6g} to {safe:.6g}, which the stated noise level "
                 "allows: by chance, the smaller one would have made x fit the noise."

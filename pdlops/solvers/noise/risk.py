@@ -31,10 +31,13 @@ _FEW_SAMPLES, _LEAST_DEVIATIONS = 100, 2.0
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
 _CUSHION = 7.0
 # Where the operator can fit any data, cross-validation is nearly flat past the noise level. This
-# power of the share of spare samples tilts it, so that its minimum is where the flat part begins.
-_TILT = 0.05
+# power of the share of spare samples tilts it, so that its minimum is where the flat part begins,
+# which tells the level. The best x lies a little further on, so that choice goes without it.
+TILT = 0.05
 # The bias of 1 / spare^2 over few spare samples, in units of 1 / spare.
 _FEW_SPARE_BIAS = 4.0
+LOOSE_SHARE, TIGHT_SHARE = 0.05, 0.7
+"""The shares of degrees of freedom below which a fit is loose, and above which it is tight."""
 FIRST_DF = 2.0
 """Below this many degrees of freedom, next to nothing has been fitted."""
 # Such a fit is at the very radius where the ball stops binding, which is the hardest to certify.
@@ -101,6 +104,15 @@ def octaves(before: Trial, after: Trial) -> float:
     return math.log2(after.weight / before.weight)
 
 
+def fall(trials: Sequence[Trial]) -> float:
+    """Return the octaves by which the noise norm fell per octave, at the tight end: 0 to 1."""
+    if len(trials) == 1:
+        return 0.5
+    before, end = trials[-2:]
+    levels = [math.log2(max(trial.noise_norm, _TINY)) for trial in (before, end)]
+    return min(max((levels[0] - levels[1]) / octaves(before, end), 0.0), 1.0)
+
+
 def estimated_risk(trial: Trial, noise: float | None) -> float:
     """Return Stein's estimate, or without a noise level that of cross-validation."""
     if noise is None:
@@ -108,20 +120,20 @@ def estimated_risk(trial: Trial, noise: float | None) -> float:
     return (trial.residual**2 + noise**2 * (2 * trial.share - 1)) / trial.samples
 
 
-def score(trial: Trial, noise: float | None) -> float:
+def score(trial: Trial, noise: float | None, tilt: float = TILT) -> float:
     """Return the risk summed over the samples, in noise variances and up to a constant."""
     risk = estimated_risk(trial, noise)
     if noise is not None:
         return risk * (trial.samples / noise) ** 2
     # With few samples to spare the estimate is rough, so its upper end is taken.
     upper = 1 + 1 / math.sqrt(trial.spare) + _FEW_SPARE_BIAS / trial.spare
-    caution = upper / (1 - trial.share) ** _TILT
+    caution = upper / (1 - trial.share) ** tilt
     return trial.samples * math.log(max(risk * caution**2, _TINY))
 
 
-def safest(trials: Sequence[Trial], noise: float | None) -> Trial:
+def safest(trials: Sequence[Trial], noise: float | None, tilt: float = TILT) -> Trial:
     """Return the smoothest fit that no rougher one beats by more than chance."""
-    scores = [score(trial, noise) for trial in trials]
+    scores = [score(trial, noise, tilt) for trial in trials]
     for index, trial in enumerate(trials):
         rougher = zip(trials[index:], scores[index:], strict=True)
         if all(scores[index] - its <= _chance(trial, other) for other, its in rougher):
@@ -141,9 +153,9 @@ def _chance(smooth: Trial, rough: Trial) -> float:
     return deviations * math.sqrt(2 * max(rough.df - smooth.df, 0.0))
 
 
-def refined(trials: Sequence[Trial], noise: float | None) -> Trial:
+def refined(trials: Sequence[Trial], noise: float | None, tilt: float) -> Trial:
     """Return the `safest` fit when those between the trials are known by interpolation."""
-    chosen = safest(trials, noise)
+    chosen = safest(trials, noise, tilt)
     if len(trials) == 1:
         return chosen
     # In logarithms, the numbers of a fit are nearly straight lines at both ends of the path.
@@ -165,7 +177,7 @@ def refined(trials: Sequence[Trial], noise: float | None) -> Trial:
                     df=chosen.samples - spare,
                 )
             )
-    return safest(sorted([*trials, *between]), noise)
+    return safest(sorted([*trials, *between]), noise, tilt)
 
 
 def corner(trials: Sequence[Trial]) -> Trial | None:

@@ -17,8 +17,8 @@ from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Block, Problem
 from pdlops.solvers.samples import filled
 
-# The norm of the noise exceeds its mean by this many deviations in one draw of several thousand.
-_PLAUSIBLE_DEVIATIONS = 3.5
+# The norm of the noise exceeds its mean by this many deviations in one draw of 30 000.
+_PLAUSIBLE_DEVIATIONS = 4.0
 
 
 @dataclass(frozen=True)

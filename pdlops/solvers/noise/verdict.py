@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from pdlops.solvers.noise.risk import Trial
+from pdlops.solvers.noise.contradiction import is_trusted
+from pdlops.solvers.noise.risk import TIGHT_SHARE, Trial
 from pdlops.solvers.noise.search import Search
 
 CANNOT_TELL = "cannot tell noise from signal here"
@@ -12,8 +13,6 @@ _RECORD = "Pass a record of the noise alone as noise=, or a measured delta."
 
 # How near to the fit's estimate a quick one must be to replace it, and to bear it out.
 _RANGE_AGREES, _DIFFERENCES_AGREE, _SUPPORTS = 0.1, 0.03, 0.15
-# Past this share of degrees of freedom the fit's estimate is too rough to be compared.
-_COMPARABLE_SHARE = 0.7
 # A fit beyond both of these, in excess correlation and in its share of degrees of freedom, has left
 # detail in the residual, which inflates the differences as well.
 _DETAIL_COLOUR, _DETAIL_SHARE = 0.3, 0.3
@@ -44,16 +43,17 @@ def confirmed(search: Search, chosen: Trial, outside: float) -> Noise | None:
     """Return an estimate that the fit bears out. ``outside`` is that of `outside_range`, or 0."""
     fitted, fine = chosen.noise_norm, search.model.fine
     if search.noise is not None:
-        return Noise(search.noise, "differences", is_explained=True)
+        return Noise(search.noise, "differences", is_explained=not search.model.is_white)
     if search.model.floor is not None:
         return Noise(fitted, "fit", is_explained=True)
     if _may_replace(outside, chosen, _RANGE_AGREES):
         return Noise(outside, "range")
     if chosen.settled and (chosen.colour <= _DETAIL_COLOUR or chosen.share <= _DETAIL_SHARE):
-        is_comparable = chosen.share <= _COMPARABLE_SHARE
+        is_comparable = chosen.share <= TIGHT_SHARE
         if is_comparable and _may_replace(fine, chosen, _DIFFERENCES_AGREE):
             return Noise(fine, "differences")
-        if search.is_trusted(chosen) or (is_comparable and abs(fine / fitted - 1) <= _SUPPORTS):
+        is_clear = is_trusted(chosen, search.trials, search.fitter.data_norm)
+        if is_clear or (is_comparable and abs(fine / fitted - 1) <= _SUPPORTS):
             return Noise(fitted, "fit")
     # A regularizer that suits smooth data badly can at least show that it predicts them no better.
     least = min(trial.residual for trial in search.trials)
