@@ -57,6 +57,10 @@ class Metric(ABC):
     row_steps: float | Array = 1.0
     """The fidelity's dual steps over its weight; its D then models K* (row_steps K)."""
 
+    def leading_vectors(self) -> list[Array]:
+        """Return the w of a model of low rank, for which K* K is nearly the sum of w w*."""
+        return []
+
     @abstractmethod
     def inverse(self, weights: PerTerm[float]) -> Inverse:
         """Return the inverse of M."""
