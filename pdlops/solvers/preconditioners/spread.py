@@ -48,11 +48,11 @@ class SpreadBasis(Basis):
 
 def spread_basis(domain: Array, shape: tuple[int, ...]) -> SpreadBasis | None:
     """Return the basis for an unknown that is read in that shape, if ranks hold whole rows."""
-    from pdlops.operators.layout import Layout  # imported here, since it loads pylops-mpi
+    from pdlops.operators.layout import RankLayout  # here, since it loads pylops-mpi
 
     own, row = domain.layout, math.prod(shape[1:])
     sizes = [length * math.prod(own.shape[1:]) for length in own.lengths]
     if own.axis not in (None, 0) or any(size % row for size in sizes):
         return None
-    layout = Layout(own.ranks, shape, own.axis, [size // row for size in sizes])
+    layout = RankLayout(own.ranks, shape, own.axis, [size // row for size in sizes])
     return SpreadBasis("DCT", shape, layout=layout)
