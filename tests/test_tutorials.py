@@ -9,59 +9,53 @@ from optional_extras import import_extra
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
 NOTEBOOKS = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
-UNMIXING = "3_unmixing"
-EXTRAS = {
-    "4_your_own_operator": ["skimage", "torch"],
-    "5_pylops_solver": ["pyproximal"],
-    "6_odl_tomography": ["odl", "skimage"],
+EXTRAS = {"1_deblurring": ["skimage"]}
+# Without these files under PDLOPS_DATA a notebook would download them.
+DATA = {
+    "2_tomography": "field/tooth.h5",
+    "3_coloured_noise": "field/mobil.npy",
+    "6_unmixing": "pavia/UPavia_Subset.mat",
 }
 # What each notebook's text claims, in terms of its variables.
 CLAIMS = {
-    "1_sparse_recovery": [
-        "errors['equality'][-1] > 3 * errors['equality'].min() > 3 * errors['Morozov'][-1]",
-        "error(stopped['HeldOut'].x) < error(stopped['APriori'].x) < 0.2",
-        "error(stopped['APriori'].x) < error(stopped['Discrepancy'].x) < 0.2",
-        "known.converged and known.gap_is_bound and estimated.converged",
-        "np.allclose(factors[sweep < errors['equality'].min()][[0, -1]], [1 / 3, 1.7], rtol=0.15)",
+    "1_deblurring": [
+        "all(r.converged for r in (tuned, known, *results))",
+        "abs(tuned.noise_std / noise_std - 1) < 0.1",
+        "psnr(tuned.x) > max(scores.max() - 0.6, psnr(known.x), psnr(y) + 6)",
+        "max(scores[0], scores[-1]) < psnr(known.x) - 2",
     ],
-    "2_acceleration_and_bounds": [
-        "source.holds and starved.holds is False",
-        "all((bounded[name] <= bounds[name](steps)).all() for name in bounds)",
-        "all(5 * curves['accelerated'][-1] < curves['basic'][-1] for curves in cases[10])",
-        "all(curves['accelerated'][-1] > curves['basic'][-1] for curves in cases[1])",
-        "min(slopes.values()) > 0.9",
+    "2_tomography": [
+        "len(y) == 46 and r.converged and error(r.x) < 0.5 * error(fbp)",
+        "r.residual / np.sqrt(y.size) > 1.3 * y[:, -20:].std()",
     ],
-    UNMIXING: [
-        "all(m.converged and m.delta < 1.01 * m.floor for m in (maps, *found.values()))",
-        "max(errors['Smooth'], errors['Total variation']) "
-        "< (0.9 if 'Pavia' in credit else 0.5) * errors['Pixel by pixel']",
-        "maps.floor / noise_norm > 5 if 'Pavia' in credit else maps.floor / noise_norm < 1.1",
-        "free.residual < 0.5 * maps.residual or 'Pavia' not in credit",
+    "3_coloured_noise": [
+        "tuned.converged and 'coloured' in tuned.message and tuned.delta > 5 * ambient",
+        "np.less(*(np.linalg.norm(np.diff(x, axis=0)) / np.linalg.norm(x) "
+        "for x in reversed(models.values())))",
+        "np.linalg.norm(x - tuned.x.ravel()) < 0.1 * np.linalg.norm(x)",
     ],
-    "4_your_own_operator": [
-        "restored.converged and psnr(forced.x) < psnr(y) < psnr(restored.x) < psnr(runs[0.8].x)",
-        "forced.history['residual'].min() > restored.delta",
-        "runs[0.05].status == 'infeasible' and runs[0.3].converged",
-        "np.allclose(on_tensors.x, restored.x, atol=0.02)",
-    ],
-    "5_pylops_solver": [
-        "morozov.converged and error(morozov.x) < 1.05 * min(fista_errors)",
-        "abs(np.interp(implied, weights, fista_residuals) / morozov.delta - 1) < 0.02",
-        "morozov.nmatvec < sum(fista_products) and early.status == 'stopped'",
-        "lateral_errors[1] < lateral_errors[0] < lateral_errors[2]",
-    ],
-    "6_odl_tomography": [
-        "tv.converged and least_norm.converged",
-        "error(tv.x) < error(least_norm.x) < error(fbp)",
-        "any('only approximate' in str(warning.message) for warning in caught)",
-    ],
-    "7_seismic_inversion": [
+    "4_seismic_inversion": [
         "r.converged and loose.converged",
         "error(r.x) < error(tried[weights]) < 1 < error(loose.x)",
     ],
-    "8_choosing_delta": [
-        "abs(auto.noise_std / noise_std - 1) < 0.15 and tuned.delta < noise_norm",
-        "error(tuned.x) < min(1.05 * errors.min(), error(auto.x))",
+    "5_uncertainty": [
+        "covered < 0.7 and b.x.max() < truth.max()",
+        "(found.low - 1e-4 <= masks @ truth).all() and (masks @ truth <= found.high).all()",
+        "(found.low[[0, 2]] > 0.85 * found.high[[0, 2]]).all()",
+        "(found.low[[1, 3]] < 1e-3).all() and found.high[3] > 5 * truth.max()",
+    ],
+    "6_unmixing": [
+        "maps.converged and maps.delta < 1.001 * maps.floor",
+        "agreement(maps) > agreement(alone) + 0.02",
+    ],
+    "7_the_paper": [
+        "source.holds and starved.holds is False",
+        "errors['equality'][-1] > 3 * errors['equality'].min() > 3 * errors['Morozov'][-1]",
+        "all(errors['Morozov'][-1] < error(r.x) < 0.2 for r in stopped.values())",
+        "all((D['Condat-Vũ'] <= first).all() and (e['accelerated PDHG'] <= second).all() "
+        "for (D, e), (first, second) in studies.values())",
+        "all(5 * e['accelerated PDHG'][-1] < e['Condat-Vũ'][-1] for e in studies[10][0])",
+        "all(e['accelerated PDHG'][-1] > e['Condat-Vũ'][-1] for e in studies[1][0])",
     ],
 }
 
@@ -74,39 +68,28 @@ def check_outputs(cells):
     return "".join("".join(output.get("text", "")) for output in outputs)
 
 
-@pytest.fixture
-def execute(tmp_path, monkeypatch):
-    nbclient, nbformat = import_extra("nbclient"), import_extra("nbformat")
-    import_extra("ipykernel")
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would override the inline pictures
-    monkeypatch.setenv("PDLOPS_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-
-    def run(name):
-        for module in EXTRAS.get(name, ()):
-            import_extra(module)
-        notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
-        notebook.cells += [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[name]]
-        nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
-        return check_outputs(notebook.cells)
-
-    return run
-
-
 def test_every_notebook_is_listed():
     assert list(CLAIMS) == NOTEBOOKS
     assert re.findall(r"\((\w+)\.ipynb\)", (FOLDER / "README.md").read_text("utf-8")) == NOTEBOOKS
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_it_runs_without_data(name, execute, monkeypatch):
-    monkeypatch.delenv("PDLOPS_DATA", raising=False)
-    assert ("Simulating a scene" in execute(name)) == (name == UNMIXING)
-
-
-def test_unmixing_runs_on_pavia(data_dir, execute, monkeypatch):
-    monkeypatch.setenv("PDLOPS_DATA", str(data_dir))
-    assert re.search("Found .*Pavia University", execute(UNMIXING))
+def test_it_runs_and_shows_what_it_says(name, request, tmp_path, monkeypatch):
+    nbclient, nbformat = import_extra("nbclient"), import_extra("nbformat")
+    for module in ["ipykernel", *EXTRAS.get(name, ())]:
+        import_extra(module)
+    if name in DATA:
+        folder = request.getfixturevalue("data_dir")
+        if not (folder / DATA[name]).is_file():
+            pytest.skip(f"needs {DATA[name]} under PDLOPS_DATA")
+        monkeypatch.setenv("PDLOPS_DATA", str(folder))
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would override the inline pictures
+    monkeypatch.setenv("PDLOPS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    notebook.cells += [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[name]]
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    check_outputs(notebook.cells)
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
@@ -118,8 +101,6 @@ def test_it_is_stored_with_small_clean_outputs(name):
     printed = check_outputs(code)
     assert not re.search(r"/\w+/\w+|\w:\\", printed), "a path of the machine that ran it"
     assert "\r" not in printed, "a progress bar"
-    assert "Simulating a scene" not in printed
-    assert ("Found a crop of Pavia" in printed) == (name == UNMIXING)
     assert "widgets" not in notebook["metadata"]
     assert not any("execution" in cell["metadata"] for cell in code)
     assert path.stat().st_size < 320_000
