@@ -122,7 +122,7 @@ def extremes(draws: int = 200) -> None:
         print(f"| {name} | {true[k]:.3f} | {usual} | {holds} | {misses.max():.3f} | {wide} |")
 
 
-def seconds(work: Callable[[], Any], rounds: int = 3) -> float:
+def seconds(work: Callable[[], Any], rounds: int = 2) -> float:
     times = []
     for _ in range(rounds):
         start = time.process_time()
@@ -138,7 +138,7 @@ def cost() -> None:
         problem, ratios = (case.Op, y, case.reg), []
         for delta in (float(np.linalg.norm(y - case.Op @ case.truth)), "tuned"):
             first = seconds(partial(pdlops.solve, *problem, delta=delta, tol=case.tol))
-            whole = seconds(partial(pdlops.bootstrap, *problem, 30, delta=delta, tol=case.tol), 2)
+            whole = seconds(partial(pdlops.bootstrap, *problem, 30, delta=delta, tol=case.tol), 1)
             ratios.append(f"{whole / first:.1f}")
         print(f"| {name} | {' | '.join(ratios)} |", flush=True)
     case, mask = dipolar(), abs(DISTANCES - 3.8) < 1

@@ -174,6 +174,8 @@ class _Sampler:
                 trial = self._solved(0, tol)
                 error = norm(problem.shown(trial.x - reference.x))
                 if error <= accuracy * spread or trial.status != Status.CONVERGED:
+                    # The methods that gave up on this one would give up on the others.
+                    self._plan = replace(self._plan, done=trial.run.plan.done - 1)
                     return reference, tol
                 tol *= _RUNG
 
