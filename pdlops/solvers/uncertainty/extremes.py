@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,34 +10,25 @@ from scipy.special import chdtri, ndtri
 from pdlops._arrays import (
     Array,
     entries,
-    inner,
     is_from,
-    largest,
     like,
-    norm,
     public,
 )
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
-from pdlops.functionals.interface import Ellipsoid, Separable
-from pdlops.operators.linear_map import identity_map
+from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.driver.loop import Operators, Regularizer
 from pdlops.solvers.driver.waiting import Clock
-from pdlops.solvers.iterations.certified import Plan
-from pdlops.solvers.iterations.interior_point import InteriorPoint
-from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
-from pdlops.solvers.problem import Block, Problem
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.restarted import DEFAULT_NITER
 from pdlops.solvers.samples import filled
 from pdlops.solvers.status import ConvergenceWarning, Status
-from pdlops.solvers.uncertainty.rays import has_ray
+from pdlops.solvers.uncertainty.ends import End, EndSearch
 from pdlops.solvers.uncertainty.runs import (
-    Outcome,
-    Runner,
     checked_level,
     has_imaginary_part,
     ranks_for,
@@ -46,10 +36,6 @@ from pdlops.solvers.uncertainty.runs import (
     stack_of,
 )
 
-# A solve that has not ended after so many steps is tested for a ray, which takes as many at most.
-_STEPS_BEFORE_RAY, _STEPS_FOR_RAY = 200, 5000
-# First-order steps crawl on a linear objective, so Newton's go first if they take less than this.
-_SECONDS_OF_NEWTON = 2.0
 # The data contradict the noise level if chance would raise the floor so high less often than this.
 _IMPLAUSIBLE = 1e-6
 
@@ -71,14 +57,6 @@ class Extremes(NamedTuple):
     """Likewise."""
     delta: float
     """The bound on the residual, which an array ``noise_std`` divides."""
-
-
-class _End(NamedTuple):
-    """The least value of one linear function."""
-
-    value: float
-    x: Array
-    status: Status
 
 
 def extremes(
@@ -166,9 +144,9 @@ def extremes(
     problem, deviation = _weighted(problem, noise_std)
 
     slopes = [sign * slope for slope in slopes for sign in (1, -1)]
-    ends: list[_End] = []
+    ends: list[End] = []
     with running("extremes", problem, clock, show, ranks_for(Op, y)) as runner:
-        search = _BothEnds(problem, runner, tol, niter)
+        search = EndSearch(problem, runner, tol, niter)
         if delta is None:
             # Complex noise shares its variance between two real parts.
             parts = 2 if has_imaginary_part(problem.y) else 1
@@ -180,94 +158,10 @@ def extremes(
         for slope in slopes:
             runner.progress = len(ends) / len(slopes), f"end {len(ends) + 1}/{len(slopes)}"
             ends.append(search.least(slope, radius))
-    undone = _End(math.nan, None, runner.ending or Status.MAX_ITERATIONS)
+    undone = End(math.nan, None, runner.ending or Status.MAX_ITERATIONS)
     ends += [undone] * (len(slopes) - len(ends))
     _warn_of_failures(ends)
     return _gathered(problem, ends, is_several, radius)
-
-
-class _BothEnds:
-    """Finds the best fit first, and from there each end."""
-
-    def __init__(self, problem: Problem, runner: Runner, tol: float, niter: int) -> None:
-        self._problem, self._runner, self._tol, self._niter = problem, runner, tol, niter
-        ball: Any = ask.ellipsoid_form(problem.data.functional)
-        self._weights = ball.weights
-        self._learnt: dict[Any, Any] = {}  # about the operators, once the objective's is among them
-
-    def radius_above_floor(self, margin: float) -> float:
-        """Return the radius whose square exceeds that of the floor by that of the margin."""
-        # An error in the floor counts against the margin, and the floor is some sqrt(m) times that.
-        tol = 10 * self._tol / self._problem.samples
-        self._fit(max(tol, 100 * self._problem.rounding), enough=math.sqrt(self._tol) * margin)
-        if self._best.status == Status.MAX_ITERATIONS:
-            warn(
-                "The least residual was not reached, so delta may be too large and the ranges "
-                "wider than they need be. Raise niter.",
-                ConvergenceWarning,
-            )
-        return math.hypot(self.floor, margin)
-
-    def fit_within(self, radius: float) -> None:
-        self._fit(self._tol, enough=radius)
-
-    def _fit(self, tol: float, enough: float) -> None:
-        problem, runner = self._problem, self._runner
-        runner.progress = 0.0, "the best fit"
-
-        def is_enough(run: Any) -> bool:
-            return not problem.split and norm(self._weights * run.residual) <= enough
-
-        squares = ask.of_separable(Separable(curvature=self._weights**2))
-        run = runner.begin(
-            _plan(problem.with_data(functional=squares), tol), *problem.start(None, None)
-        )
-        self._best = runner.advance(run, self._niter, is_enough)
-        self.floor = norm(self._weights * problem.data.forward(self._best.x))
-
-    def least(self, slope: Array, radius: float) -> _End:
-        problem, runner, best = self._problem, self._runner, self._best
-        if best.status in (Status.INFEASIBLE, Status.DIVERGED):
-            return _End(math.nan, None, best.status)
-        if best.status == Status.CONVERGED and self.floor > (1 + self._tol) * radius > 0:
-            return _End(math.nan, None, Status.INFEASIBLE)
-        if not norm(slope):
-            return _End(0.0, best.x, Status.CONVERGED)
-
-        def is_endless() -> bool:
-            ball = problem.with_data(functional=ask.of_ellipsoid(Ellipsoid(0.0)))
-            return has_ray(ball, slope, runner, min(self._niter, _STEPS_FOR_RAY))
-
-        start = problem.start(None, None)[1]
-        run = runner.begin(_plan(self._sloped(slope, radius), self._tol), best.x, start)
-        found: Outcome = runner.advance(run, min(self._niter, _STEPS_BEFORE_RAY))
-        if found.status == Status.UNBOUNDED or (found.status != Status.CONVERGED and is_endless()):
-            return _End(-math.inf, None, Status.UNBOUNDED)
-        found = runner.advance(found.run, self._niter)
-        if found.status in (Status.CONVERGED, Status.MAX_ITERATIONS):
-            return _End(inner(slope, found.x), found.x, found.status)
-        return _End(-math.inf if found.status == Status.UNBOUNDED else math.nan, None, found.status)
-
-    def _sloped(self, slope: Array, radius: float) -> Problem:
-        """Return the problem whose objective is about as large as the way to its end.
-
-        The tolerance is relative to that. The best fit may be the end itself, so the least way that
-        the noise could cause is added.
-        """
-        problem = self._problem
-        room = math.sqrt(max(radius**2 - self.floor**2, 0.0)) or problem.data_norm
-        least_way = room * norm(slope) / (problem.norms[0] * largest(self._weights))
-        objective = ask.linear(slope, -inner(slope, self._best.x) - least_way)
-        ball = ask.of_ellipsoid(Ellipsoid(radius, self._weights))
-        smooth = (Block(objective, identity_map(problem.domain)),)
-        return replace(problem.with_data(functional=ball), smooth=smooth, learnt=self._learnt)
-
-
-def _plan(problem: Problem, tol: float) -> Plan:
-    usual = plan(problem, tol)
-    if InteriorPoint.run_seconds(usual) < _SECONDS_OF_NEWTON and InteriorPoint.applies(usual):
-        return replace(usual, done=usual.methods.index(InteriorPoint))
-    return usual
 
 
 def _check_constraints(problem: Problem) -> None:
@@ -314,7 +208,7 @@ def _check_floor(floor: float, samples: int) -> None:
         )
 
 
-def _warn_of_failures(ends: list[_End]) -> None:
+def _warn_of_failures(ends: list[End]) -> None:
     failed = [end.status for end in ends if end.status not in (Status.CONVERGED, Status.UNBOUNDED)]
     if not failed:
         return
@@ -325,11 +219,11 @@ def _warn_of_failures(ends: list[_End]) -> None:
     warn(f"{len(failed)} of {len(ends)} ends have the status {kinds}. {advice}", ConvergenceWarning)
 
 
-def _gathered(problem: Problem, ends: list[_End], is_several: bool, radius: float) -> Extremes:
+def _gathered(problem: Problem, ends: list[End], is_several: bool, radius: float) -> Extremes:
     """Sort the ends, which come as the least of <c, x> and the least of <-c, x> by turns."""
     nowhere = like(math.nan, problem.domain)
 
-    def side(own: list[_End], sign: float) -> tuple[Any, Array, Any]:
+    def side(own: list[End], sign: float) -> tuple[Any, Array, Any]:
         points = [problem.shown(nowhere if end.x is None else end.x) for end in own]
         if not is_several:
             return sign * own[0].value + 0.0, public(points[0], problem.domain), own[0].status
