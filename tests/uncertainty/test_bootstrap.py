@@ -1,6 +1,5 @@
 """The equivalent weight, and the spread against closed forms and true repeats."""
 
-import signal
 import tracemalloc
 
 import cvxpy as cp
@@ -179,20 +178,12 @@ def test_memory_does_not_grow_without_the_samples():
     assert peak(40) < peak(4) + 10 * y.nbytes
 
 
-def test_ctrl_c_keeps_the_samples_that_are_done():
+def test_ctrl_c_keeps_the_samples_that_are_done(pressing):
     def run(press_at):
-        calls = []
+        Op = pressing(A, press_at)
+        return pdlops.bootstrap(Op, Y, pdlops.L1(), samples=20, noise_std=STD), Op.matvec_count
 
-        def forward(x):
-            calls.append(None)
-            if len(calls) == press_at:
-                signal.default_int_handler(signal.SIGINT, None)
-            return A @ x
-
-        Op = pylops.FunctionOperator(forward, A.T.dot, *A.shape)
-        return pdlops.bootstrap(Op, Y, pdlops.L1(), samples=20, noise_std=STD), len(calls)
-
-    whole, count = run(0)
+    whole, count = run(None)
     with pytest.warns(pdlops.ConvergenceWarning, match="Interrupted before all 20"):
         cut, _ = run(3 * count // 4)
     assert 2 < cut.count < 20

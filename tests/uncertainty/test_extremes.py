@@ -1,7 +1,5 @@
 """The range that the data allow, against CVXPY and closed forms."""
 
-import signal
-
 import cvxpy as cp
 import numpy as np
 import pylops
@@ -100,22 +98,14 @@ def test_failures_are_told():
     assert found.status_high == "max_iterations" and "may be wider" in str(said[-1].message)
 
 
-def test_ctrl_c_keeps_the_ends_that_are_done():
+def test_ctrl_c_keeps_the_ends_that_are_done(pressing):
     def run(press_at):
-        calls = []
+        Op = pressing(BLUR, press_at)
+        return pdlops.extremes(Op, Y, POSITIVE, PEAK, noise_std=STD), Op.matvec_count
 
-        def forward(x):
-            calls.append(None)
-            if len(calls) == press_at:
-                signal.default_int_handler(signal.SIGINT, None)
-            return BLUR @ x
-
-        Op = pylops.FunctionOperator(forward, BLUR.T.dot, *BLUR.shape)
-        return pdlops.extremes(Op, Y, POSITIVE, PEAK, noise_std=STD), len(calls)
-
-    whole, count = run(0)
+    whole, count = run(None)
     with pytest.warns(pdlops.ConvergenceWarning, match="interrupted"):
-        cut, _ = run(count - 2)
+        cut, _ = run(count - 3)
     assert cut.low == whole.low and np.isnan(cut.high) and cut.status_high == "interrupted"
 
 

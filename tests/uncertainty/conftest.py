@@ -1,0 +1,20 @@
+import signal
+
+import pylops
+import pytest
+
+
+@pytest.fixture
+def pressing():
+    """Return a maker of operators that press Ctrl-C hard at their n-th forward product."""
+
+    def make(matrix, press_at):
+        def forward(x):
+            if Op.matvec_count == press_at:
+                signal.default_int_handler(signal.SIGINT, None)
+            return matrix @ x
+
+        Op = pylops.FunctionOperator(forward, matrix.T.dot, *matrix.shape)
+        return Op
+
+    return make
