@@ -216,6 +216,13 @@ def test_restarted_pdhg_takes_over_where_the_ball_is_empty_or_does_not_bind(A):
     assert np.ptp(r.x) < 1e-9
 
 
+def test_an_l1_term_may_flatten_the_image_altogether():
+    y, reg = observed(MIRRORED)[0], TV[0] + 1e3 * pdlops.L1() + pdlops.SquaredL2()
+    r = pdlops.solve(opaque(MIRRORED), y, reg, fidelity=pdlops.SquaredL2())
+    assert r.converged
+    assert not r.x.any()
+
+
 @pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["mask", "mirrored blur", "padded blur", "high pass", "wide"])
 def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):

@@ -21,9 +21,6 @@ from pdlops.solvers.model.reading import reading_of
 from pdlops.solvers.model.subspace import Subspace
 from pdlops.solvers.status import Status
 
-# The kernels work in single precision, unless tol is smaller than their duals can resolve, or the
-# units are so far from 1 that squares would leave its range.
-_SINGLE_TOL, _SINGLE_RANGE = 5e-7, 1e6
 # To the certificate, which sizes its own effort by a run's steps, a round counts as this many.
 _STEPS_PER_ROUND = 3
 # The fidelity's dual takes up the others' residual where the model's curvature is above this
@@ -31,6 +28,10 @@ _STEPS_PER_ROUND = 3
 _RIDGE = 0.1
 # Without a radius to tell noise from signal, the first fit assumes this ratio of powers.
 _TYPICAL_NOISE = 0.01
+# That fit leaves out a constant that the operator passes this much less than it does white noise.
+_UNSEEN = 0.01
+# A prox step this many times the size of x finds the subgradient; a longer one would lose digits.
+_LONG_STEP = 30
 # A full certificate that fails costs as many products as twenty steps. So its quick estimate, which
 # an inexact model makes too low, starts out raised by this factor.
 _CAUTION = 3.0
@@ -81,22 +82,11 @@ class ModelIteration(CertifiedIteration):
         problem = dispatch.with_compiled_gradients(plan.problem)
         reading = reading_of(problem)
         assert reading is not None
-        image, squares, regularizer, model = reading
-        self._image = regularizer.image
-        self._layout, self._gain = regularizer.layout, model.gain
-        self._scale = (squares.weights / model.gain) ** 2
+        model, regularizer = reading.model, reading.regularizer
+        self._layout, self._image, self._gain = regularizer.layout, regularizer.image, model.gain
+        self._scale = (reading.squares.weights / model.gain) ** 2
         """The squared weights, in the units of the model."""
-        bound = None if squares.radius is None else (squares.radius / model.gain) ** 2
-        typical = math.sqrt(inner(problem.y, self._scale * problem.y) / problem.y.size)
-        scales = [
-            typical,
-            *(g.radius if g.radius < math.inf else g.softness for g in regularizer.groups),
-        ]
-        scales += [float(np.max(each)) or 1.0 for each in regularizer.own.parameters[:2]]
-        is_moderate = all(1 / _SINGLE_RANGE < each < _SINGLE_RANGE for each in scales)
-        is_single = plan.tol >= _SINGLE_TOL and is_moderate and regularizer.groups
-        real = np.float32 if is_single else np.float64
-        self.splitting = splitting_for(image, regularizer, model, bound, real)
+        self.splitting = splitting_for(reading, plan.tol)
         quadratic = self.splitting.model
         self._follows = isinstance(model, Subspace) or not quadratic.is_exact
         """Whether the origin moves at every step."""
@@ -180,7 +170,7 @@ class ModelIteration(CertifiedIteration):
         x = layout.flat(self.x) - sweeps.regularizer.center
         weight = np.where(own.weight < math.inf, own.weight, 0.0)
         forces = weight + own.curvature * abs(x)
-        forces += splitting.strength * math.sqrt(sweeps.squared_norm / 8)
+        forces += splitting.strength * math.sqrt(sweeps.squared_norm / 8)  # 1 for TV of an image
         size, force = norm(x * stiffness**0.5), norm(forces / stiffness**0.5)
         if not (size > 0 and force > 0 and (splitting.cost > 0 or not others)):
             return False
@@ -206,8 +196,7 @@ class ModelIteration(CertifiedIteration):
         if problem.split:
             ones = coordinates.of(constant)
             rate, curved = float(slope @ ones), model.symbol * ones
-            # A constant that the operator barely sees is left out.
-            if (curvature := float(ones @ curved)) > self.splitting.share * gradient.size / 100:
+            if (curvature := float(ones @ curved)) > _UNSEEN * self.splitting.share * gradient.size:
                 level = -rate / curvature
                 misfit, slope = misfit + level * rate, slope + level * curved
         ridge = _TYPICAL_NOISE if model.bound is None else model.bound / max(misfit, model.bound)
@@ -239,7 +228,8 @@ class ModelIteration(CertifiedIteration):
             misfit = inner(self.residual, self._scale * self.residual)
             residual = norm(self.residual)
         progress.note(self._estimate(gap, misfit), model.multiplier)
-        if progress.has_failed:
+        # Differences that all vanish give the steps no scale.
+        if progress.has_failed or (self.problem.split and not splitting.cost):
             self.gave_up = True
             return
         self._log(residual)
@@ -333,8 +323,7 @@ class ModelIteration(CertifiedIteration):
         """Return nearly the primal term's subgradient at x that is nearest to the one wanted."""
         if ask.is_zero(self.problem.primal):
             return self.problem.domain
-        # A longer step would be more exact, were it not for rounding.
-        sigma = 30 * ask.relative(norm(wanted), norm(x))
+        sigma = _LONG_STEP * ask.relative(norm(wanted), norm(x))
         sigma = sigma if 0 < sigma < math.inf else 1.0
         return self.problem.primal.prox_conjugate(wanted + sigma * x, sigma)
 

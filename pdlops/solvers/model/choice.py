@@ -1,18 +1,22 @@
 """Putting together the solver for one problem's model."""
 
+import math
+
 import numpy as np
 
+from pdlops._arrays import norm
 from pdlops.solvers.model.coordinates import Entries, Leading, coordinates_of
-from pdlops.solvers.model.gram import Model
 from pdlops.solvers.model.newton import DualNewton
 from pdlops.solvers.model.quadratic import Quadratic
-from pdlops.solvers.model.regularizer import Regularizer
+from pdlops.solvers.model.reading import Reading
 from pdlops.solvers.model.splittings import Alternating, Direct, Reflecting, Splitting
 from pdlops.solvers.model.subspace import Subspace
 from pdlops.solvers.model.sweeps import Sweeps
 from pdlops.solvers.preconditioners.metric import Gram
-from pdlops.solvers.problem import Problem
 
+# The kernels work in single precision, unless tol is smaller than their duals can resolve, or the
+# units are so far from 1 that squares would leave its range.
+_SINGLE_TOL, _SINGLE_RANGE = 5e-7, 1e6
 # A model that is not exact must lie above K* K. What it misses, such as the edges of an image, does
 # not fade where the symbol does. So shares of the symbol's mean are added: one that grows with the
 # frequency as the differences do, and one for all frequencies if the operator passes the lowest.
@@ -21,14 +25,11 @@ _MARGIN, _ROUGH_FLOOR, _FLAT_FLOOR = 1.1, 0.3, 0.2
 _BLIND, _LOWEST = 0.1, 4
 
 
-def splitting_for(
-    problem: Problem,
-    regularizer: Regularizer,
-    model: Model,
-    bound: float | None,
-    real: type[np.floating],
-) -> Splitting:
-    """Return the solver, with the squared radius ``bound`` in the units of the model."""
+def splitting_for(reading: Reading, tol: float) -> Splitting:
+    """Return the solver, in units in which the weighted operator has norm 1."""
+    problem, squares, regularizer, model = reading
+    bound = None if squares.radius is None else (squares.radius / model.gain) ** 2
+    real = _precision(reading, tol)
     coordinates = coordinates_of(model, regularizer.image, real)
     sweeps, symbol = Sweeps(regularizer, real), coordinates.stored(model.symbol)
     size = sweeps.points * regularizer.image.channels
@@ -63,3 +64,17 @@ def splitting_for(
     if is_blind and not has_field and not (own.has_weight and np.any(own.lower < 0)):
         return Alternating(sweeps, quadratic, share, laplacian)
     return Reflecting(sweeps, quadratic, share)
+
+
+def _precision(reading: Reading, tol: float) -> type[np.floating]:
+    problem, squares, regularizer, model = reading
+    if tol < _SINGLE_TOL or not regularizer.groups:
+        return np.float64
+    typical_x = norm(squares.weights * problem.y) / model.gain / math.sqrt(problem.y.size)
+    own = regularizer.own
+    scales = [typical_x, float(np.max(own.weight)) or 1.0, float(np.max(own.curvature)) or 1.0]
+    for group in regularizer.groups:
+        scales.append(group.radius if group.radius < math.inf else group.softness)
+    if all(1 / _SINGLE_RANGE < each < _SINGLE_RANGE for each in scales):
+        return np.float32
+    return np.float64

@@ -21,6 +21,8 @@ from pdlops.solvers.model.sweeps import Sweeps
 _SOLVED, _LOOSENING, _ABOVE_ROUNDING = 0.01, 3.0, 1e4
 # A step is cut back until the slope along it has shrunk to this share.
 _FLAT_ENOUGH, _MOST_CUTS = 0.1, 20
+# The ball's own term is straight along the dual. A trace of curvature keeps the Hessian definite.
+_NEARLY_ALL = 0.999
 
 
 class DualNewton(Splitting):
@@ -71,8 +73,8 @@ class DualNewton(Splitting):
         sweeps, model, basis, roots = self.sweeps, self.model, self._basis, self._roots
         tie, offset, dual = self.coupling * basis.stiffness, model.slope / roots, self._dual
         room = None if model.bound is None else model.bound - model.value + float(offset @ offset)
-        if room is not None and not room > 0:
-            model.multiplier = math.inf  # the ball is empty
+        if not 0 < np.linalg.norm(dual) < math.inf or (room is not None and not room > 0):
+            model.multiplier = math.inf  # the ball is empty or does not bind, which ends the run
             return
 
         def multiplier(dual: NDArray) -> float:
@@ -89,8 +91,8 @@ class DualNewton(Splitting):
         gradient = dual / model.multiplier - offset - roots * basis.of(x)
         hessian = roots * basis.gram(sweeps.compliance(x, tie)) * roots[:, None]
         hessian[np.diag_indices_from(hessian)] += 1 / model.multiplier
-        if room is not None:  # nearly: the ball's own term is straight along the dual
-            hessian -= 0.999 / model.multiplier * np.outer(dual, dual) / (dual @ dual)
+        if room is not None:
+            hessian -= _NEARLY_ALL / model.multiplier * np.outer(dual, dual) / (dual @ dual)
         direction = -_solved(hessian, gradient)
         decrement = -float(gradient @ direction)
 

@@ -2,7 +2,7 @@
 
 Each works in rounds, and its steps start from the problem's own scales. The numbers were tuned on
 photographs, phantoms and volumes under several blurs and noise levels, and on the operators of
-`benchmarks/products.py`; halving or doubling one mostly costs under a third more time.
+`benchmarks/products.py`.
 """
 
 import math
