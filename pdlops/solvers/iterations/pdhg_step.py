@@ -20,9 +20,6 @@ _OVERSHOOT, _TOLERATED = 1.05, 1.1
 _SAFETY_DECAY = 0.8
 # A move of this many rounding units of x, or less, says nothing about the operator.
 _ROUNDING_UNITS = 30
-# A smooth term counts in M as at least this share of the weakest block. Overstating so slight a
-# curvature costs little, and allows more relaxation.
-_LEAST_CURVATURE = 0.02
 # In units of |x| / |v|: a step so long that the prox of a conjugate returns the subgradient nearest
 # to a wanted one, and the longest step of a prox in which rounding does not lose x.
 _SNAPPING_STEP, _LONGEST_STEP = 1e3, 10.0
@@ -131,22 +128,11 @@ class Step:
 
     # The metric.
 
-    def _curvature_factor(self) -> float:
-        """Return by how much M overstates the smooth terms' curvature."""
-        terms = zip(self.problem.smooth, self.metric.gains.smooth, strict=True)
-        share = sum((term.functional.lipschitz or 0.0) * gain**2 for term, gain in terms)
-        if not share:
-            return math.inf
-        weakest = min(w * gain**2 for w, gain in zip(self.weights, self.gains, strict=True))
-        return max(1.0, _LEAST_CURVATURE * weakest / share)
-
     def _term_weights(self) -> PerTerm[float]:
         """Return the weight of every term's model in M."""
         data, *split = self.weights
         primal = split.pop() if self.lifted else 0.0
         smooth = [term.functional.lipschitz or 0.0 for term in self.problem.smooth]
-        if (factor := self._curvature_factor()) < math.inf:
-            smooth = [factor * each for each in smooth]
         return PerTerm(data, tuple(split), tuple(smooth), primal)
 
     @property
@@ -171,7 +157,7 @@ class Step:
     @property
     def most_relaxation(self) -> float:
         """The largest r for which z + r (T z - z) is non-expansive."""
-        return 2 - 1 / (2 * self._curvature_factor())
+        return 1.5 if self.problem.smooth else 2.0
 
     def reweight(self, weights: list[float]) -> None:
         """Take new weights, and try a little less safety with them."""

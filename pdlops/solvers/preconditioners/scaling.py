@@ -1,7 +1,7 @@
 """Gains on an operator's rows and columns, and a diagonal on either side of a model."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -59,19 +59,25 @@ def column_lengths(linear: LinearMap, rows: float | Array, seed: int) -> float |
     return _lengths(map(linear.adjoint, probes), linear.domain.shape, _EVEN_COLUMNS)
 
 
-def equilibrate(linear: LinearMap, *, rows: bool) -> tuple[float | Array, float | Array]:
-    """Return r and c for which the rows and columns of K / (r c) have about equal lengths.
+def equilibrations(
+    linear: LinearMap, *, rows: bool
+) -> Iterator[tuple[float | Array, float | Array]]:
+    """Yield r and c that even out the rows of K / (r c), and then its columns too, if they vary.
 
     This is Sinkhorn's iteration with lengths from random probes (Bradley and Murray, "Matrix-free
     approximate equilibration", 2011). The rows come first, so they take a gain that either side
     could: theirs leaves the regularizers' models as they are.
     """
     r = row_lengths(linear) if rows else 1.0
+    if not isinstance(r, float):
+        yield r, 1.0
     c = column_lengths(linear, r, seed=30)
-    if not (isinstance(r, float) or isinstance(c, float)):
+    if isinstance(c, float):
+        return
+    if not isinstance(r, float):
         r = row_lengths(linear, c, seed=40)
         c = column_lengths(linear, r, seed=50)
-    return r, c
+    yield r, c
 
 
 def _lengths(samples: Iterable[Array], grid: tuple[int, ...], even: float) -> float | Array:

@@ -25,7 +25,7 @@ from pdlops.solvers.preconditioners.diagonal import Diagonal, squared_norm
 from pdlops.solvers.preconditioners.low_rank import LowRank, leading_part
 from pdlops.solvers.preconditioners.metric import Gram, Metric
 from pdlops.solvers.preconditioners.probes import Probes
-from pdlops.solvers.preconditioners.scaling import BetweenGains, equilibrate, scaled_map
+from pdlops.solvers.preconditioners.scaling import BetweenGains, equilibrations, scaled_map
 from pdlops.solvers.preconditioners.spectral import BasisFit, Spectral
 from pdlops.solvers.preconditioners.spread import spread_basis
 from pdlops.solvers.problem import PerTerm
@@ -113,9 +113,16 @@ class Survey:
 
     def _scaled(self, data: LinearMap, takes_row_steps: bool) -> Metric | None:
         """Model the operator without the gains of its rows and columns; None if it has none."""
-        rows, columns = equilibrate(data, rows=takes_row_steps)
-        if isinstance(rows, float) and isinstance(columns, float):
-            return None
+        metric = None
+        for rows, columns in equilibrations(data, rows=takes_row_steps):
+            metric = self._without_gains(data, rows, columns)
+            if metric.misfit < _CLEAR_FIT:
+                break
+        return metric
+
+    def _without_gains(
+        self, data: LinearMap, rows: float | Array, columns: float | Array
+    ) -> Metric:
         evened = scaled_map(data, rows, columns)
         metric = Survey(replace(self.maps, data=evened), self.primal).between(columns)
         if not isinstance(rows, float):
