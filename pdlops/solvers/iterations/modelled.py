@@ -157,12 +157,13 @@ class ModelIteration(CertifiedIteration):
         sweeps, model = splitting.sweeps, splitting.model
         v, *others = self.duals
         misfit = inner(self.residual, self._scale * self.residual)
-        pull = norm(v / np.sqrt(self._scale + (self._scale == 0)))
+        pull = norm(v / np.sqrt(self._scale + (self._scale == 0))) if v.any() else 0.0
         if not pull and misfit > 2 * (model.bound or 0.0):
             self._fit_roughly(misfit)
         sweeps.x[:] = 0
         sweeps.measure_from(self.origin)
-        sweeps.set_duals([row for dual in others for row in self._image.rows(dual)])
+        if any(dual.any() for dual in others):
+            sweeps.set_duals([row for dual in others for row in self._image.rows(dual)])
         splitting.measure()
 
         # At a solution, the data pull on x as hard as the regularizer does.

@@ -69,7 +69,7 @@ class Quadratic:
     def misfit(self) -> float:
         """Return q at the iterate."""
         c = self.position
-        return self.value + float(c @ (2 * self.slope + self.symbol * c))
+        return self.value + 2 * float(c @ self.slope) + float(c @ (self.symbol * c))
 
     def rebase(self, misfit: float, slope: NDArray, change: float, gain: float) -> None:
         """Make the iterate the origin, given the true misfit there and half its gradient.

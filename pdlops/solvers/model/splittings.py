@@ -164,9 +164,11 @@ class Reflecting(Splitting):
         "pull": "_pull",
         "restraint": "_restraint",
     }
-    # Ten sweeps take as long as the transforms of a round.
-    _FEWEST_SWEEPS, _LENGTHENING = 10, 0.01
-    _SIGMA, _COUPLING, _RELAXATION = 0.8, 0.2, 1.7
+    # So many sweeps take as long as the rest of a round.
+    _FEWEST_SWEEPS, _LENGTHENING = 15, 0.01
+    _SIGMA, _COUPLING, _RELAXATION = 0.3, 0.2, 1.7
+    # A model that lies above K* K holds x firmly, so the duals can move faster, in fewer sweeps.
+    _CORRECTED_SWEEPS, _CORRECTED_SIGMA = 10, 0.8
     # Where x lags, the dual steps and the coupling shrink by this factor.
     _HASTE = 0.25
 
@@ -191,10 +193,11 @@ class Reflecting(Splitting):
 
     def round(self) -> None:
         sweeps, model = self.sweeps, self.model
-        count = self._FEWEST_SWEEPS
+        count, factor = self._CORRECTED_SWEEPS, self._CORRECTED_SIGMA
         if model.is_exact:
-            count = min(count + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
-        sigmas = self._sigmas(count, self._restraint * self._SIGMA)
+            count = min(self._FEWEST_SWEEPS + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
+            factor = self._SIGMA
+        sigmas = self._sigmas(count, self._restraint * factor)
         # Between the curvatures of the two sides.
         sides = model.multiplier * self.share * sigmas[-1] * sweeps.squared_norm
         coupling = self._boosts[1] * self._COUPLING * math.sqrt(self._restraint * sides)
