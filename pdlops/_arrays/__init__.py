@@ -46,7 +46,7 @@ def quotient(a: Array, b: float | Array) -> Array:
 
 def clipped(x: Array, lower: float | Array, upper: float | Array) -> Array:
     """Return the nearest values between the bounds."""
-    if not is_foreign(x):
+    if isinstance(x, np.ndarray) or not is_foreign(x):
         return x.clip(lower, upper)
     xp = namespace(x)
     return xp.minimum(xp.maximum(x, lower), upper)
@@ -106,8 +106,10 @@ def everywhere(x: Array, value: Any, how: str) -> float:
 
 def inner(a: Array, b: Array) -> float:
     """Return the real inner product Re <a, b>, which also serves real-linear operators."""
+    if type(a) is np.ndarray:  # on a small problem, further calls would cost as much as the sum
+        return float(np.vdot(a, b).real)
     xp = namespace(a)
-    if xp is np or not is_foreign(a):
+    if not is_foreign(a):
         return everywhere(a, xp.vdot(a, b).real, "sum")
     return float(xp.real(xp.matmul(conjugated(flattened(a)), flattened(b))))
 
@@ -119,6 +121,8 @@ def norm(x: Array) -> float:
 
 def total(x: Array) -> float:
     """Return the sum of all entries of a real array."""
+    if type(x) is np.ndarray:
+        return float(x.sum())
     return everywhere(x, _reduced(x, "sum"), "sum")
 
 

@@ -15,10 +15,12 @@ from pdlops._arrays import (
     along,
     cast,
     group_sums,
+    how_many,
     inner,
     is_complex,
     largest,
     namespace,
+    quotient,
     real_part,
     reshaped,
     size_of,
@@ -189,6 +191,7 @@ class GroupHuber(GroupL1):
     """The sum of w_g H(||x_g||): an l2,1 norm that is quadratic for groups below ``epsilon``.
 
     H is that of `Groups`. The weights, and ``epsilon``, are one number or one for each group.
+    A weight may be zero.
     """
 
     def __init__(
@@ -202,8 +205,8 @@ class GroupHuber(GroupL1):
         return self.epsilon, self.weights
 
     def _widths(self, x: Array) -> float | Array:
-        """Return epsilon / w for each entry: the curvature of the conjugate."""
-        widths = self.epsilon / self.weights
+        """Return epsilon / w for each entry: the curvature of the conjugate, where w > 0."""
+        widths = quotient(self.epsilon, self.weights)
         return widths if isinstance(widths, float) else self._spread(widths, x)
 
     def __call__(self, x: Array) -> float:
@@ -220,10 +223,13 @@ class GroupHuber(GroupL1):
         return self._clipped(v / (1 + sigma * self._widths(v)), self.weights)
 
     def grad(self, x: Array) -> Array:
-        return self._clipped(x / self._widths(x), self.weights)
+        return self._clipped(quotient(x, self._widths(x)), self.weights)
 
     def dual_norm(self, p: Array) -> float:
-        return largest(self._sizes(p) / self.weights)
+        sizes = self._sizes(p)
+        if how_many((sizes > 0) & (self.weights == 0)):
+            return math.inf
+        return largest(quotient(sizes, self.weights))
 
     def conjugate(self, p: Array) -> float:
         return super().conjugate(p) + inner(p, self._widths(p) * p) / 2
@@ -246,6 +252,9 @@ class GroupHuber(GroupL1):
         """The least of ||u - e|| + ||e||^2 / (2 epsilon)."""
         weights = factor * per_entry(self.weights, like).ravel()
         (groups,) = self._tables(like)
+        if self.lipschitz is not None and not weights.all():
+            raise NotConic  # e would be free
+        groups = groups[weights[groups[:, 0]] > 0]
         norms = lengths("norms", like, groups, weights[groups])
         if self.lipschitz is None:
             yield norms

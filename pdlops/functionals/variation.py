@@ -73,7 +73,7 @@ class Cells:
         if self.weights is None:
             return gradient, 1.0, 1.0
         weights = self._of_points(self.weights)
-        if stencil_of(gradient) is not None and weights.all():
+        if stencil_of(gradient) is not None:
             return gradient, 1.0, weights  # plain differences keep their spectral model
         # Each dual's step then grows as its bound does. Where the differences vanish, any will do.
         roots = np.sqrt(np.where(weights > 0, weights, weights.max() or 1.0))

@@ -18,6 +18,7 @@ WIDTHS = RNG.uniform(0.5, 3, 5)
 MESHES = {
     "active": {"active": ACTIVE},
     "weights": {"weights": WEIGHTS + 0.1},
+    "zero weights": {"weights": WEIGHTS},
     "widths": {"spacing": (WIDTHS, 2.0)},
     "all": {"active": ACTIVE, "weights": WEIGHTS, "spacing": (WIDTHS, 2.0)},
 }
@@ -63,7 +64,8 @@ FUNCTIONALS = {
 
 
 @pytest.mark.parametrize(
-    ("mesh", "precondition"), [*((name, True) for name in MESHES), ("all", False)]
+    ("mesh", "precondition"),
+    [*((name, True) for name in MESHES), ("all", False), ("zero weights", False)],
 )
 @pytest.mark.parametrize("name", FUNCTIONALS)
 def test_the_minimum_is_cvxpys(name, mesh, precondition):
