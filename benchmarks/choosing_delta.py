@@ -81,7 +81,7 @@ def least_exact_error(K: Array, y: Array, reg: str, truth: Array) -> float:
 
 
 def fredholm_draw(kernel: str, reg: str, seed: int) -> list[float]:
-    """Return the three errors and the cost. The level and the storage change with the seed."""
+    """Return the four errors and the cost. The level and the storage change with the seed."""
     problem = problems.fredholm(kernel, SIZE, reg=reg)
     K, truth = problem.Op, problem.truth
     if reg == "l1":
@@ -91,22 +91,27 @@ def fredholm_draw(kernel: str, reg: str, seed: int) -> list[float]:
     noise = std * np.random.default_rng([seed, KERNELS.index(kernel)]).standard_normal(SIZE)
     y = K @ truth + noise
     solve = partial(pdlops.solve, problems.opaque(K) if seed % 2 else K, y, problem.reg)
-    results = solve(noise_std=std), solve(delta="auto"), solve(delta="tuned")
+    options = {"delta": norm(noise)}, {"noise_std": std}, {"delta": "auto"}, {"delta": "tuned"}
+    results = [solve(**each) for each in options]
     errors = [norm(r.x - truth) for r in results]
     least = min(least_exact_error(K, y, reg, truth), *errors)
-    cost = results[-1].nmatvec / solve(delta=norm(noise)).nmatvec
+    cost = results[-1].nmatvec / results[0].nmatvec
     return [*(error / least for error in errors), cost]
 
 
 def fredholm(draws: int) -> str:
+    found = {
+        reg: [fredholm_draw(kernel, reg, seed) for kernel in KERNELS for seed in range(draws)]
+        for reg in problems.REGULARIZERS
+    }
+    found["all"] = [draw for each in found.values() for draw in each]
     rows = []
-    for reg in problems.REGULARIZERS:
-        found = [fredholm_draw(kernel, reg, seed) for kernel in KERNELS for seed in range(draws)]
-        *errors, costs = np.transpose(found)
-        cells = [reg, *map(spread, errors), f"{np.max(errors):.1f}", spread(costs, 1)]
-        rows.append(" | ".join(cells))
-        print(rows[-1], flush=True)
-    return table('regularizer | `noise_std` | "auto" | "tuned" | worst of all | cost', rows)
+    for reg, each in found.items():
+        true, *errors, costs = np.transpose(each)
+        worst = f"{np.max(errors):.1f}"
+        rows.append(" | ".join([reg, spread(true), *map(spread, errors), worst, spread(costs, 1)]))
+    names = 'the true noise norm | `noise_std` | "auto" | "tuned" | worst of these three | cost'
+    return table(f"regularizer | {names}", rows)
 
 
 # Images. The best error comes from a scan that starts at the tuned result.
@@ -165,7 +170,6 @@ def imaging(draws: int) -> str:
         found = [imaging_draw(redrawn(problem, white, seed)) for seed in range(draws)]
         *errors, costs = np.transpose(found)
         rows.append(" | ".join([name, *map(spread, errors), spread(costs, 1)]))
-        print(rows[-1], flush=True)
     return table('problem | the true noise norm | "tuned" | cost', rows)
 
 
@@ -209,7 +213,6 @@ def colour(draws: int) -> str:
                 whitened.append(problem.error(r.x) / true)
         cells = [name, span(levels), spread(errors), spread(whitened) if whitened else ""]
         rows.append(" | ".join(cells))
-        print(rows[-1], flush=True)
     return table('noise | "auto" over the noise norm | "tuned" | `noise=`', rows)
 
 
@@ -252,7 +255,6 @@ def counts(draws: int) -> str:
     for name, case in cases.items():
         errors = np.transpose([counts_draw(*case, seed) for seed in range(draws)])
         rows.append(" | ".join([name, *map(spread, errors)]))
-        print(rows[-1], flush=True)
     return table('counts | the default radius | "tuned"', rows)
 
 

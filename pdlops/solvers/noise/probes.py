@@ -26,7 +26,9 @@ _MOST_DIRECTIONS, _MOST_ENTRIES = 32, 2e5
 # the first one's gain.
 _FIRST_DIRECTIONS, _NO_DECAY = 8, 0.08
 # The signal is used up once this many more directions gain no more variances than this.
-_IDLE_DIRECTIONS, _IDLE_GAIN = 3, 12.0
+_IDLE_DIRECTIONS, _IDLE_GAIN = 3, 20.0
+# If that never happens, the first single step that gains less than this has reached the noise.
+_KNEE_GAIN = 14.0
 _ROUNDINGS = 100
 
 
@@ -73,7 +75,7 @@ def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
         misses.append(_unexplained_share(gram, problem.rounding))
         if len(misses) > _IDLE_DIRECTIONS:
             gain = misses[-1 - _IDLE_DIRECTIONS] - misses[-1]
-            if gain < _IDLE_GAIN * misses[-1] / signs.samples:
+            if gain < _IDLE_GAIN * misses[-1] / (signs.samples - len(left)):
                 break
         u = left.orthogonalized(whitening * linear.forward(back / norm(back)))[0]
         if norm(u) <= _ROUNDINGS * problem.rounding * unit:
@@ -85,11 +87,22 @@ def fine_probe(fitter: Fitter, signs: Probe) -> tuple[Probe, float] | None:
             return None
         u = u / norm(u)
     else:
-        return None
+        if len(left) < _FIRST_DIRECTIONS:
+            return None
+        misses = _up_to_the_knee(misses, signs.samples)
 
     values = _with_unit_components(signs.values, left, np.linalg.eigh(gram)[1])
-    noise_norm = fitter.data_norm * math.sqrt(misses[-1] / (1 - len(left) / signs.samples))
+    noise_norm = fitter.data_norm * math.sqrt(misses[-1] / (1 - len(misses) / signs.samples))
     return Probe(values, signs.samples, is_fine=True), noise_norm
+
+
+def _up_to_the_knee(misses: list[float], samples: float) -> list[float]:
+    """Drop the steps that fit noise, which under a mild kernel each take several variances."""
+    for count in range(2, len(misses)):
+        before, miss = misses[count - 2 : count]
+        if before - miss < _KNEE_GAIN * miss / (samples - count):
+            return misses[:count]
+    return misses
 
 
 def _unexplained_share(gram: np.ndarray, rounding: float) -> float:
