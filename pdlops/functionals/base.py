@@ -214,6 +214,10 @@ class Functional:
         """Return the bound fidelity to use when the residual is held at zero outside ``valid``."""
         return self
 
+    def _counted(self) -> float | Array:
+        """Return zero at the entries that a bound functional without a form ignores, else one."""
+        return 1.0
+
     def _named_axes(self) -> tuple[int, ...]:
         """Return the axes of the argument that it works along, if it names any."""
         return ()
@@ -364,6 +368,9 @@ class Wrapper(Functional):
 
     def _spans_ranks(self) -> bool:
         return self.base._spans_ranks()
+
+    def _counted(self) -> float | Array:
+        return self.base._counted()
 
     def _named_axes(self) -> tuple[int, ...]:
         return self.base._named_axes()

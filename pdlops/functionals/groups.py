@@ -204,6 +204,11 @@ class GroupHuber(GroupL1):
     def _to_bind(self) -> tuple[float | Array, ...]:
         return self.epsilon, self.weights
 
+    def _counted(self) -> float | Array:
+        if not how_many(self.weights == 0):
+            return 1.0
+        return quotient(self.weights, self.weights)
+
     def _widths(self, x: Array) -> float | Array:
         """Return epsilon / w for each entry: the curvature of the conjugate, where w > 0."""
         widths = quotient(self.epsilon, self.weights)

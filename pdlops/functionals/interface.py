@@ -126,6 +126,11 @@ def shape_read_by(functional: Functional) -> tuple[int, ...]:
     return ()
 
 
+def counted_by(functional: Functional) -> float | Array:
+    """Return zero at the entries that it is known to ignore, and else one; it broadcasts."""
+    return functional._counted()
+
+
 def axes_named_by(functional: Functional) -> list[int]:
     """Return the axes of the argument that the terms on it alone work along, as they name them."""
     direct = [term.functional for term in terms_of(functional) if term.operator is None]

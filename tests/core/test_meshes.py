@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pylops
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import pdlops
 
@@ -142,6 +143,17 @@ def test_a_survey_below_a_slope_takes_few_products(stored):
     Op = G if stored else pylops.FunctionOperator(G.dot, G.T.dot, *G.shape)
     r = pdlops.solve(Op, data, reg, noise_std=std, tol=1e-3)
     assert r.converged and "rank 100" in r.method and r.nmatvec < 1200
+
+
+@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
+def test_cells_of_weight_zero_do_not_fool_the_certificate():
+    rows, columns = np.indices((64, 64))
+    image = (np.hypot(rows - 30, columns - 25) < 14) + 0.5 * (columns > 40)
+    blur = pdlops.MatrixFree(*[lambda x: gaussian_filter(x, 2.0)] * 2, image.shape)
+    y = blur @ image + 0.01 * np.random.default_rng(0).standard_normal(image.shape)
+    reg = pdlops.HuberTV(image.shape, 0.05, weights=(rows % 9 > 0) / (1 + rows / 4))
+    r, longer = (pdlops.solve(blur, y, reg, delta=0.64, tol=t, niter=300) for t in (1e-3, 1e-7))
+    assert not r.converged or reg(r.x) < 1.001 * reg(longer.x)
 
 
 def test_the_model_is_simpegs():

@@ -90,7 +90,7 @@ def _entry_scales(functional: Functional, height: float) -> float | Array:
     if (ball := ask.ellipsoid_form(functional)) is not None:
         return 1.0 if ball.is_round else ball.weights
     if (form := ask.separable_form(functional)) is None:
-        return 1.0
+        return ask.counted_by(functional)
     scales = form.weight + (form.curvature * height) ** 0.5
     if isinstance(scales, float):
         return 1.0
