@@ -303,7 +303,9 @@ def test_each_preconditioner_runs_on_the_device(words):
     r = pdlops.solve(ill_posed(on_device)[words][0], on_device(y), reg, **options)
     assert words in r.method
     assert_on_device(r, on_device(y))
-    assert oracle.distance(to_host(r.x), pdlops.solve(Op, y, reg, **options).x) < 1e-5
+    # On NumPy's arrays, solve may take a compiled method instead.
+    expected = pdlops.RestartedPDHG(Op).solve(y, reg, **options)
+    assert oracle.distance(to_host(r.x), expected.x) < 1e-5
 
 
 def test_an_operator_for_the_host_says_what_it_costs():
