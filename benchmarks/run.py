@@ -23,6 +23,8 @@ from pathlib import Path
 
 from harness import HEADLINES, RESULTS, ROOT, table
 
+import pdlops
+
 TOPICS = [
     "total_variation",
     "products",
@@ -35,7 +37,7 @@ TOPICS = [
     "size",
     "scaling",
 ]
-PACKAGES = ["pdlops", "numpy", "scipy", "numba", "pylops", "pyproximal", "spgl1", "cvxpy"]
+PACKAGES = ["numpy", "scipy", "numba", "pylops", "pyproximal", "spgl1", "cvxpy"]
 
 README_TABLE = re.compile(r"(?<=<!-- benchmarks: start -->\n).*?(?=<!-- benchmarks: end -->)", re.S)
 
@@ -74,7 +76,8 @@ def machine() -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     return (
         f"{datetime.date.today()}: {processor()}, {os.cpu_count()} cores, {platform.system()} "
-        f"{platform.machine()}, Python {platform.python_version()}; {versions}"
+        f"{platform.machine()}, Python {platform.python_version()}; "
+        f"pdlops {pdlops.__version__}, {versions}"
     )
 
 
