@@ -71,6 +71,8 @@ def test_values_are_those_of_netcdf4(tmp_path, dtype):
         values = np.asarray(hsi.load_cube(path, key=f"v{i}").data)
         # Beyond -2e9 a cube takes any value for a sentinel.
         known = ~(expected[i] <= -2e9)
+        if "_Unsigned" in attributes and "_FillValue" not in attributes:
+            expected[i][2, 2, 2] = np.nan  # netCDF4 sees this default fill only from 1.7.6 on
         assert_allclose(values[known], expected[i][known], err_msg=str(attributes))
 
 

@@ -52,9 +52,9 @@ class Packing:
                 return list(values.astype(stored) if stored.kind == "f" else values)
 
         fills = as_stored("_fillvalue")
-        if not fills and stored == meant and _is_netcdf(variable):
+        if not fills and _is_netcdf(variable):
             default = _DEFAULT_FILL.get(stored.str[1:])
-            fills = [] if default is None else [stored.type(default)]
+            fills = [] if default is None else list(np.array([default], stored).view(meant))
         fills += as_stored("missing_value") + as_stored("data_ignore_value")
 
         gain, offset = _gain(variable, notes), _numbers(variable, "add_offset").astype(float)
