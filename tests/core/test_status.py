@@ -73,8 +73,10 @@ def test_infeasible_delta_ends_soon_with_the_smallest_residual(name, opaque, sha
     ],
 )
 def test_other_infeasible_problems(op, y, reg, options):
-    with pytest.warns(pdlops.ConvergenceWarning, match="No x meets"):
+    # A run may first warn that the data contradict the stated noise.
+    with pytest.warns(pdlops.ConvergenceWarning) as caught:
         assert pdlops.solve(op, y, reg, niter=1000, **options).status == "infeasible"
+    assert "No x meets" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize("reg", [pdlops.SquaredL2(), pdlops.ElasticNet(1), pdlops.L1()])
