@@ -27,6 +27,7 @@ from pdlops.solvers.solve import solve
 from pdlops.solvers.status import ConvergenceWarning, Status
 from pdlops.solvers.uncertainty.bootstrap import bootstrap
 from pdlops.solvers.uncertainty.extremes import extremes
+from pdlops.solvers.uncertainty.spread import Spread
 from pdlops.tgv import TGV
 
 __version__ = "0.3.0"
@@ -63,6 +64,7 @@ __all__ = [
     "RestartedPDHG",
     "Result",
     "Simplex",
+    "Spread",
     "SquaredGradient",
     "SquaredL2",
     "Status",
