@@ -244,8 +244,12 @@ def test_channels_and_spacing(kind, channel):
         rows = [[m[one.ravel()] @ x / h for one in index] for m, h in zip(D, (2, 0.5), strict=True)]
         if kind == "anisotropic":
             return sum(cp.sum(oracle.column_norms(each)) for each in rows), []
-        sizes = oracle.column_norms(rows[0] + rows[1])
-        return cp.sum(sizes if kind == "isotropic" else cp.huber(sizes, 0.2) / 0.4), []
+        slopes = cp.vstack(rows[0] + rows[1])
+        if kind == "isotropic":
+            return cp.sum(cp.norm(slopes, axis=0)), []
+        # Huber as a Moreau envelope: on cp.huber of a norm, Clarabel fails with some BLAS kernels.
+        gentle = cp.Variable(slopes.shape)
+        return cp.sum(cp.norm(slopes - gentle, axis=0)) + cp.sum_squares(gentle) / 0.4, []
 
     options = {"spacing": (2, 0.5), "channel_axis": channel}
     reg = pdlops.TV(dims, isotropic=kind == "isotropic", **options)
