@@ -51,12 +51,18 @@ def print_table(title, counts):
         print(f"{name:30}{row.total():13}" + "".join(f"{row[word]:13}" for word in OUTCOMES))
 
 
-def parse():
-    parser = argparse.ArgumentParser(description=__doc__)
+def seed_parser(description):
+    parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("--count", type=int, default=100, help="number of cases")
     add("--start", type=int, default=0, help="first seed")
     add("--seeds", type=int, nargs="+", help="these seeds instead")
+    return parser
+
+
+def parse():
+    parser = seed_parser(__doc__)
+    add = parser.add_argument
     add("--mode", choices=MODES, default="solve", help="plain is solve(precondition=False)")
     add("--niter", type=int, help="most steps; by default the solver's own limit")
     add("--cache", type=Path, help="folder that keeps the reference solutions")

@@ -3,7 +3,6 @@
 The exit code is 1 if any is false.
 """
 
-import argparse
 import sys
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -11,15 +10,12 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from sweep.large import draw
-from sweep.run import print_table
+from sweep.run import print_table, seed_parser
 
 
 def parse():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = seed_parser(__doc__)
     add = parser.add_argument
-    add("--count", type=int, default=100, help="number of cases")
-    add("--start", type=int, default=0, help="first seed")
-    add("--seeds", type=int, nargs="+", help="these seeds instead")
     add("--niter", type=int, default=5000, help="most steps")
     add("--plain", action="store_true", help="see if precondition=False takes half the products")
     add("--verbose", action="store_true", help="describe every case")
