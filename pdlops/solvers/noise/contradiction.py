@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 from pdlops.solvers.noise import risk
+from pdlops.solvers.noise.estimate import norm_uncertainty
 from pdlops.solvers.noise.risk import FIRST_DF, LOOSE_SHARE, TIGHT_SHARE, Trial
 
 # A fit's estimate of the noise is good to this many standard deviations of the noise norm, plus
@@ -69,4 +70,4 @@ def _estimates_more(trial: Trial, stated: float) -> bool:
 
 
 def _leeway(trial: Trial) -> float:
-    return 1 + _DEVIATIONS / math.sqrt(2 * trial.spare) + _BIAS_PER_SHARE * trial.share
+    return 1 + _DEVIATIONS * norm_uncertainty(trial.spare) + _BIAS_PER_SHARE * trial.share

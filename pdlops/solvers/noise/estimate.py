@@ -113,3 +113,8 @@ def _differences(y: Array) -> Iterator[Array]:
 def _robust_spread(y: Array) -> float:
     # The median ignores the edges in an image.
     return median(abs(y)) / unit_median(y)
+
+
+def norm_uncertainty(samples: float) -> float:
+    """Return the relative standard deviation of the norm of so many independent noise samples."""
+    return 1 / math.sqrt(2 * samples)

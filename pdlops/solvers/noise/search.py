@@ -8,6 +8,7 @@ import numpy as np
 
 from pdlops._arrays import to_host
 from pdlops.solvers.noise import contradiction, risk
+from pdlops.solvers.noise.estimate import norm_uncertainty
 from pdlops.solvers.noise.models import NoiseModel, models_for
 from pdlops.solvers.noise.risk import FIRST_DF, TIGHT_SHARE, Trial
 from pdlops.solvers.noise.stated import Stated
@@ -64,7 +65,7 @@ class Search:
     def _begin(self, model: NoiseModel, least: float) -> None:
         """Make the first trial; after a refuted model, where its search has left off."""
         fitter = self.fitter
-        margin = 1 + _START_DEVIATIONS / math.sqrt(2 * model.probe.samples)
+        margin = 1 + _START_DEVIATIONS * norm_uncertainty(model.probe.samples)
         level = max(margin * model.guess, _ABOVE_LEAST * least, self._least_miss)
         level = min(level, _WIDEST_START * fitter.data_norm)
         if self._fits:

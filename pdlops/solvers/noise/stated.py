@@ -10,6 +10,7 @@ from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.noise.colour import independent_samples
+from pdlops.solvers.noise.estimate import norm_uncertainty
 from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.noise.record import Record
 from pdlops.solvers.noise.trials import Probe
@@ -74,7 +75,7 @@ def stated_noise(problem: Problem, options: Options, shape: tuple[int, ...]) -> 
     else:
         ball = Ellipsoid(root, 1 / deviation)
     problem = problem.with_fidelity(ask.of_ellipsoid(ball))
-    return Stated(problem, shape, deviation, ball.radius, _uncertainty(problem.samples))
+    return Stated(problem, shape, deviation, ball.radius, norm_uncertainty(problem.samples))
 
 
 def _from_record(problem: Problem, record: Record) -> Stated:
@@ -94,7 +95,7 @@ def _from_record(problem: Problem, record: Record) -> Stated:
         )
     # The record's own level is an estimate too.
     counts = problem.samples, record.values.size
-    uncertainty = math.hypot(*(_uncertainty(independent * count) for count in counts))
+    uncertainty = math.hypot(*(norm_uncertainty(independent * count) for count in counts))
     problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(radius)))
     return Stated(
         problem,
@@ -107,7 +108,3 @@ def _from_record(problem: Problem, record: Record) -> Stated:
         unfiltered,
         record,
     )
-
-
-def _uncertainty(samples: float) -> float:
-    return 1 / math.sqrt(2 * samples)
