@@ -8,6 +8,7 @@ larger one is a `LocalArray`, through whose ``across_ranks`` local results becom
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,8 @@ def is_distributed(x: Array) -> bool:
 
 def how_many(mask: bool | Array) -> int:
     """Return the number of true entries."""
+    if type(mask) is np.ndarray:
+        return int(np.count_nonzero(mask))
     return round(everywhere(mask, namespace(mask).count_nonzero(mask), "sum"))
 
 
@@ -84,7 +87,13 @@ def public(values: Array, template: Array) -> Array:
 
 def is_from(value: Any, package: str) -> bool:
     """Tell whether a value's class, or a base of it, comes from a package, without importing it."""
-    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+    kind: type = type(value)
+    return package in _packages_of(kind)
+
+
+@lru_cache
+def _packages_of(kind: type) -> set[str]:
+    return {base.__module__.partition(".")[0] for base in kind.__mro__}
 
 
 def odl_values(element: Any) -> Array:
@@ -130,6 +139,8 @@ def largest(x: Array) -> float:
     """Return the largest entry of a real array, or the number itself."""
     if isinstance(x, int | float):
         return float(x)
+    if type(x) is np.ndarray:
+        return float(x.max()) if x.size else -math.inf
     return everywhere(x, -math.inf if 0 in x.shape else _reduced(x, "max"), "max")
 
 
@@ -196,7 +207,7 @@ def entries(x: Array) -> int:
 
 def as_shape(dims: Any) -> tuple[int, ...]:
     """Return an operator's ``dims``, which may be one number or hold NumPy integers, as a tuple."""
-    return tuple(int(size) for size in np.atleast_1d(dims))
+    return tuple(map(int, dims if isinstance(dims, tuple) else np.atleast_1d(dims)))
 
 
 def declared_type(operator: Any) -> np.dtype:
@@ -216,7 +227,10 @@ def epsilon(x: Array) -> float:
 
 def like(values: Any, template: Array, *, real: bool = False) -> Array:
     """Return a copy of ``values`` with the library, shape and type of ``template``."""
-    blank = namespace(template).zeros_like(real_part(template) if real else template)
+    template = real_part(template) if real else template
+    if type(values) is type(template) is np.ndarray and values.shape == template.shape:
+        return values.astype(template.dtype, order="C")
+    blank = namespace(template).zeros_like(template)
     blank += cast(moved(values, template), type_of(blank))
     return blank
 
@@ -233,7 +247,8 @@ def random_like(template: Array, seed: int) -> Array:
 def random_signs(template: Array, seed: int) -> Array:
     """Return seeded random signs, slightly unequal in size so that no sum cancels exactly."""
     values = generator(template, seed, stream=1).uniform(-0.1, 0.1, template.shape)
-    return like(values + np.copysign(0.95, values), template)
+    values += np.copysign(0.95, values)
+    return like(values, template)
 
 
 def generator(template: Array, seed: int, stream: int = 0) -> np.random.Generator:

@@ -95,6 +95,8 @@ def adopted(x: Any) -> Any:
 
 def to_host(x: Any) -> np.ndarray:
     """Return an array of any library, on any device, as a NumPy array; it may share memory."""
+    if type(x) is np.ndarray:
+        return x
     x = adopted(x)
     if not is_foreign(x):
         return np.asarray(x)
@@ -108,6 +110,8 @@ def to_host(x: Any) -> np.ndarray:
 
 def moved(values: Any, template: Array) -> Array:
     """Return values in the library and on the device of ``template``, copying only if need be."""
+    if type(values) is type(template) is np.ndarray:
+        return values
     xp, values = namespace(template), adopted(values)
     is_alike = xp is namespace(values) and hasattr(values, "dtype")
     if not is_foreign(template):

@@ -32,8 +32,9 @@ from pdlops._arrays import (
 def unmasked(value: Any, name: str) -> Any:
     """Return ``value``, unless it has masked entries, which NumPy would read as any others."""
     rows = value if isinstance(value, list | tuple) else [value]
-    if any(np.ma.isMA(row) and np.ma.is_masked(row) for row in rows):
-        raise ValueError(f"{name} has masked entries; fill them, with its method filled.")
+    for row in rows:
+        if isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row):
+            raise ValueError(f"{name} has masked entries; fill them, with its method filled.")
     return value
 
 
@@ -44,6 +45,8 @@ def host_array(value: Any, name: str) -> np.ndarray:
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     """Return ``value`` as a finite float that is not negative, or is positive if asked."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     bound = "greater than 0" if positive else "0 or greater"
     value = to_host(value) if is_foreign(value) else unmasked(value, name)
     try:
@@ -60,7 +63,7 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
 def numbers(value: Any, name: str, *, positive: bool = False) -> float | Array:
     """Like `number`, but an array of such numbers passes too, as a copy."""
     value = to_host(value) if is_foreign(value) else unmasked(value, name)
-    if np.ndim(value) == 0:
+    if type(value) is float or np.ndim(value) == 0:
         return number(value, name, positive=positive)
     if np.iscomplexobj(value):
         raise TypeError(f"{name} must be real; pass its magnitudes.")
@@ -161,6 +164,8 @@ def on_host(template: Array, owner: str) -> None:
 
 def shaped(array: Array, shape: tuple[int, ...], name: str, owner: str) -> Array:
     """Reshape a flat or shaped array; another layout of the same size is likely a transpose."""
+    if array.shape == shape:
+        return array
     given, wanted = ([size for size in each if size != 1] for each in (array.shape, shape))
     if size_of(array) != math.prod(shape) or (min(len(given), len(wanted)) > 1 and given != wanted):
         raise ValueError(

@@ -25,7 +25,7 @@ Method = Callable[..., Any]
 
 def floating(x: Any) -> Array:
     """Return a list, a labelled array or integers, whose differences can wrap around, as floats."""
-    if isinstance(x, int | float | complex):
+    if isinstance(x, int | float | complex) or (type(x) is np.ndarray and x.dtype.kind in "fc"):
         return x
     x = adopted(checks.unmasked(x, "The argument"))
     if namespace(x) is np and not is_distributed(x) and not is_from(x, "pylops_mpi"):

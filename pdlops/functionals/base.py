@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -309,14 +310,24 @@ class Functional:
 
 def _is_overridden(functional: Functional, owner: type) -> bool:
     """Tell whether the object, or a class below ``owner``, defines the function anew."""
-    kinds = type(functional).__mro__
-    return any(_DEFINING & vars(each).keys() for each in (functional, *kinds[: kinds.index(owner)]))
+    for holder in (functional, *type(functional).__mro__):
+        if holder is owner:
+            break
+        if not vars(holder).keys().isdisjoint(_DEFINING):
+            return True
+    return False
 
 
 def built_in_class(functional: Functional) -> type | None:
     """Return the class of pdlops whose function this is; None if a user has defined it anew."""
-    owner = next(filter(is_ours, type(functional).__mro__))
+    kind: type = type(functional)
+    owner = _nearest_of_ours(kind)
     return None if owner is Functional or _is_overridden(functional, owner) else owner
+
+
+@lru_cache
+def _nearest_of_ours(kind: type) -> type:
+    return next(filter(is_ours, kind.__mro__))
 
 
 def form_of(functional: Functional) -> Form | None:

@@ -190,7 +190,7 @@ class Elementwise(Functional):
 def _weights(weights: ArrayLike) -> float | Array:
     """Return checked l1 weights, which may be infinite."""
     given = checks.host_array(weights, "weights")
-    if given.dtype.kind != "f" or not np.isposinf(given).any():
+    if given.dtype.kind != "f" or math.inf not in given:
         return checks.numbers(weights, "weights")
     checks.numbers(np.where(np.isposinf(given), 0, given), "weights")
     return given.astype(float) if given.ndim else math.inf

@@ -93,7 +93,8 @@ class GroupL1(Functional):
     def _sizes(self, x: Array) -> Array:
         if type(x) is np.ndarray and not is_complex(x) and self._labels is None and self.axis == 0:
             # The case of total variation, without a temporary the size of x.
-            return np.sqrt(np.einsum("i...,i...", x, x))[None]
+            squares = np.einsum("i...,i...", x, x)[None]
+            return np.sqrt(squares, out=squares)
         squares = real_part(x) ** 2 + namespace(x).imag(x) ** 2 if is_complex(x) else x * x
         if self._labels is None:
             # One axis at a time is several times quicker in NumPy than all at once.

@@ -2,7 +2,7 @@
 
 import math
 
-from pdlops._arrays import Array, entries, inner, is_complex, norm, random_like
+from pdlops._arrays import Array, entries, inner, is_complex, norm, random_like, reshaped
 from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.soundness import refuse_if_unequal
@@ -21,8 +21,7 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
     """
     if linear.trusted:
         return
-    u, v = random_like(linear.domain, seed=1), random_like(linear.range, seed=2)
-    image, back = linear.forward(u), linear.adjoint(v)
+    u, image, v, back = _products_with_noise(linear)
     mismatch, sides = 0.0, (0.0, 0.0)
     for result, argument, opposite in ((image, u, linear.adjoint), (back, v, linear.forward)):
         size = norm(result)
@@ -57,6 +56,16 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
         "and its certificate holds only as far as the adjoint does. "
         "check_adjoint=False silences this."
     )
+
+
+def _products_with_noise(linear: LinearMap) -> tuple[Array, Array, Array, Array]:
+    """Return u, K u, v and K* v."""
+    if linear.trials is None:
+        u, v = random_like(linear.domain, seed=1), random_like(linear.range, seed=2)
+        return u, linear.forward(u), v, linear.adjoint(v)
+    (u, image), (v, back) = linear.trials
+    dims, dimsd = linear.domain.shape, linear.range.shape
+    return reshaped(u, dims), reshaped(image, dimsd), reshaped(v, dimsd), reshaped(back, dims)
 
 
 def _warn_of_lost_imaginary_parts(linear: LinearMap, u: Array, image: Array, name: str) -> None:

@@ -21,6 +21,7 @@ from pdlops._arrays import (
     type_of,
 )
 from pdlops.operators.gate import Gate
+from pdlops.operators.soundness import Trial
 from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
@@ -50,6 +51,8 @@ class LinearMap:
     verified: bool = field(default=False, init=False)
     """Whether a dot test found the adjoint exact."""
     products: int = field(default=0, init=False)
+    trials: tuple[Trial, Trial] | None = field(default=None, init=False)
+    """The forward and the adjoint product that told the types, until the dot test has had them."""
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""
     gate: Gate | None = field(default=None, init=False)
@@ -64,6 +67,11 @@ class LinearMap:
     @property
     def is_identity(self) -> bool:
         return self.operator is None
+
+    @property
+    def only_copies(self) -> bool:
+        """Whether it is known to be the identity, even if that is the user's operator."""
+        return self.matvec is copied
 
     def equals(self, other: "LinearMap") -> bool:
         """Tell whether two maps on one domain are known to be the same."""
@@ -102,11 +110,7 @@ def _weightless(zeros: Array) -> Array:
 
 def identity_map(domain: Array) -> LinearMap:
     """Return the identity on arrays like ``domain``."""
-
-    def copy(x: Array) -> Array:
-        return copied(x)
-
-    return LinearMap(copy, copy, domain, domain, epsilon(domain), known_norm=1.0, trusted=True)
+    return LinearMap(copied, copied, domain, domain, epsilon(domain), known_norm=1.0, trusted=True)
 
 
 def by_parts(product: Product, z: Array) -> Array:

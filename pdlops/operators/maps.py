@@ -31,7 +31,7 @@ from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.differences import exact_norm
 from pdlops.operators.gradient import gradient_products
 from pdlops.operators.linear_map import LinearMap, Product
-from pdlops.operators.products import probe, products
+from pdlops.operators.products import products, tried, zeros_for
 from pdlops.operators.relocation import matrix_products
 from pdlops.operators.structure import is_stock, mesh_of, parts
 
@@ -112,8 +112,10 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
     matvec, rmatvec = products(operator, new_zeros(home, 1, dtype), "Op")
     if is_complex(operator):
         dtype = np.result_type(dtype, np.complex64)
-    back = probe(rmatvec, new_zeros(home, dimsd, dtype), dims, "the operator's rmatvec")
-    image = probe(matvec, back, dimsd, "the operator's matvec")
+    backward = tried(rmatvec, new_zeros(home, dimsd, dtype), "the operator's rmatvec", seed=2)
+    back = zeros_for(backward, dims)
+    forward = tried(matvec, back, "the operator's matvec", seed=1)
+    image = zeros_for(forward, dimsd)
     precision = np.result_type(np.float32, *(np.finfo(t).dtype for t in (dtype, type_of(back))))
     complex_data = is_complex(image) or (y is not None and is_complex(y))
     domain = new_zeros(home, dims, _typed(precision, is_complex(back) and not real_unknown))
@@ -123,6 +125,8 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         rmatvec = partial(_of_real_part, rmatvec)
     tied = LinearMap(matvec, rmatvec, domain, data, rounding, operator)
     tied.products = 2
+    if type_of(back) == type_of(domain) and type_of(image) == type_of(data) == dtype:
+        tied.trials = forward, backward
     return tied
 
 
@@ -145,7 +149,7 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
         tied.known_norm = None if tied.stencil is None else exact_norm(tied.stencil)
         return tied
     matvec, rmatvec = products(operator, domain, name)
-    image = probe(matvec, domain, dimsd, name)
+    image = zeros_for(tried(matvec, domain, name), dimsd)
     result = new_zeros(domain, dimsd, _typed(np.finfo(type_of(domain)).dtype, is_complex(image)))
     rounding = max(epsilon(domain), epsilon(image), _declared_rounding(operator))
     return LinearMap(matvec, rmatvec, domain, result, rounding, operator)

@@ -31,7 +31,7 @@ from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import Product, Products, by_parts
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.relocation import relocated
-from pdlops.operators.soundness import checked_product, not_half
+from pdlops.operators.soundness import Trial, checked_product, not_half
 from pdlops.operators.structure import is_real_linear
 
 
@@ -90,7 +90,7 @@ def products(operator: pylops.LinearOperator, template: Array, name: str) -> Pro
         return matvec, rmatvec
     dims, dimsd = as_shape(operator.dims), as_shape(operator.dimsd)
     x, v = new_zeros(real_part(template), dims), new_zeros(real_part(template), dimsd)
-    if is_complex(probe(matvec, x, dimsd, name)) or is_complex(probe(rmatvec, v, dims, name)):
+    if is_complex(tried(matvec, x, name).result) or is_complex(tried(rmatvec, v, name).result):
         return matvec, rmatvec
     # A real operator may silently drop imaginary parts, so it gets each part on its own.
     _refuse_if_not_real(matvec, new_zeros(template, dims), name)
@@ -114,13 +114,17 @@ def _refuse_if_not_real(matvec: Product, template: Array, name: str) -> None:
         )
 
 
-def probe(product: Product, template: Array, shape: tuple[int, ...], name: str) -> Array:
-    """Check a product, and return zeros of its result's type."""
+def tried(product: Product, template: Array, name: str, seed: int = 0) -> Trial:
+    """Check a product, and say whose fault it is if that fails."""
 
     def guarded(x: Array) -> Array:
         with explained(name, x, "Check its sizes, and which arrays it takes."):
             return product(x)
 
-    result = checked_product(guarded, template, name)
-    dtype = type_of(result) if type_of(result).kind in "fc" else np.float64
-    return new_zeros(template, shape, dtype)
+    return checked_product(guarded, template, name, seed)
+
+
+def zeros_for(trial: Trial, shape: tuple[int, ...]) -> Array:
+    """Return zeros of the type of its result."""
+    dtype = type_of(trial.result)
+    return new_zeros(trial.noise, shape, dtype if dtype.kind in "fc" else np.float64)

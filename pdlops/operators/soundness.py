@@ -1,9 +1,9 @@
 """Tests that a product is a fixed function of its argument, in a precision that will do."""
 
 import math
-import pickle
 import sys
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,18 +41,26 @@ def not_half(result: Array, name: str) -> Array:
     return result
 
 
-def checked_product(product: Callable[[Array], Array], template: Array, name: str) -> Array:
+class Trial(NamedTuple):
+    """Flat white noise, and a copy of what a product made of it."""
+
+    noise: Array
+    result: Array
+
+
+def checked_product(
+    product: Callable[[Array], Array], template: Array, name: str, seed: int = 0
+) -> Trial:
     """Apply a product to noise; refuse one that is not finite, overwrites its input or varies."""
-    noise = flattened(random_like(template, seed=0))
+    noise = flattened(random_like(template, seed))
     argument, state = copied(noise), _random_state()
-    result = checks.finite(product(argument), f"The result of {name}")
+    result = copied(checks.finite(product(argument), f"The result of {name}"))
     if how_many(argument != noise):
         raise ValueError(f"A product with {name} overwrites its input; make it work on a copy.")
     if everywhere(template, _random_state() != state, "max"):
-        result = copied(result)
         for _ in range(_REPEATS_IF_RANDOM):
             refuse_if_unequal(result, product(copied(noise)), name)
-    return result
+    return Trial(noise, result)
 
 
 def differ(first: Array, second: Array) -> bool:
@@ -66,10 +74,11 @@ def refuse_if_unequal(first: Array, second: Array, name: str) -> None:
         raise ValueError(f"The results of {name} {VARY}")
 
 
-def _random_state() -> bytes:
+def _random_state() -> list[object]:
     """Return what changes when NumPy's or PyTorch's global generator is drawn from."""
-    states = [np.random.get_state(legacy=False)]  # noqa: NPY002
+    own: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+    states = [*own.pop("state").values(), *own.values()]
     if torch := sys.modules.get("torch"):
         on_gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
         states += [each.numpy() for each in (torch.get_rng_state(), *on_gpus)]
-    return pickle.dumps(states)
+    return [each.tobytes() if isinstance(each, np.ndarray) else each for each in states]

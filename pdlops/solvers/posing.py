@@ -51,9 +51,10 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
         y, *masks = without_gaps(y)
         y = as_data(Op, y)
         maps, is_column = _data_maps(operators, y, penalties)
-    if dot_test:
-        for key, linear in maps.items():
+    for key, linear in maps.items():
+        if dot_test:
             check_adjoint(linear, "Op" if key is None else f"Op[{key!r}]")
+        linear.trials = None
 
     data = _common_range(maps)
     fidelity = ask.of_ellipsoid(Ellipsoid(0.0))

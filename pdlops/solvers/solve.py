@@ -104,7 +104,7 @@ def solve(
     checkpoint_every : float
         Seconds between saves.
     check_adjoint : bool
-        Whether to dot-test the operators first, which takes four products. Without it, a functional
+        Whether to dot-test the operators first, which takes two products. Without it, a functional
         of your own that fails its test gives a warning and not an error.
     callbacks : list of pylops.optimization.callback.Callbacks, optional
         Called as in PyLops' own solvers.

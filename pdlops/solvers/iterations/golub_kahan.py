@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from pdlops._arrays import Array, entries, inner, largest, norm
+from pdlops._arrays import Array, entries, inner, largest, norm, quotient
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
@@ -112,15 +112,16 @@ class GolubKahan(CertifiedIteration):
 
     def step(self) -> None:
         wanted = self._inverse(self.direction / (norm(self.direction) or 1))
-        v = self.V.orthogonalized(self.V.orthogonalized(wanted)[0])[0]
+        v = self.V.orthogonalized(wanted)[0]
+        length = norm(v)
         if (
             self._is_off_center
-            or not norm(v) > 10 * self.problem.rounding * norm(wanted)
+            or not length > 10 * self.problem.rounding * norm(wanted)
             or self._misfit <= (self._radius or 0)
         ):
             self.gave_up = True
             return
-        self._extend(v / norm(v))
+        self._extend(v / length)
         size = len(self.V)
         full = size >= min(self._capacity, 2 * entries(v))
         if not (self._terms or full or self._is_due(size)):
@@ -148,10 +149,12 @@ class GolubKahan(CertifiedIteration):
         self.V.append(v)
         image = self._weights * self.problem.data.map.forward(v)
         u, column = self.U.orthogonalized(image)
-        is_new = norm(u) > 10 * self.problem.rounding * norm(image)
-        self.direction = self._add_left(u / norm(u) if is_new else 0 * u)
+        length = norm(u)
+        if not length > 10 * self.problem.rounding * norm(image):
+            length = 0.0
+        self.direction = self._add_left(quotient(u, length))
         self.H = _bordered(self.H)
-        self.H[:, -1] = [*column, norm(u) * is_new]
+        self.H[:-1, -1], self.H[-1, -1] = column, length
         if self._is_plain:
             self.gram = self._curvature * np.eye(len(self.V))
             return
@@ -167,14 +170,8 @@ class GolubKahan(CertifiedIteration):
         c, misses, multiplier = _projected_solution(self.H, gram, self._misfit, self._radius)
         self.x = self._center + self.V.combined(c)
         weighted, back = self.U.combined(misses), self.AtU.combined(misses)
-        if not isinstance(self._weights, float):
-            self.Kx = (
-                [problem.data.forward(self.x)]
-                if largest(-self._weights) >= 0
-                else [weighted / self._weights]
-            )
-        else:
-            self.Kx = [weighted / self._weights]
+        has_zero_weight = largest(-self._weights) >= 0
+        self.Kx = [problem.data.forward(self.x) if has_zero_weight else weighted / self._weights]
         self._log(norm(self.residual))
         if multiplier == math.inf:  # the subspace cannot reach delta yet
             self.direction = back if self._terms else self.direction
@@ -199,7 +196,7 @@ class GolubKahan(CertifiedIteration):
 
 def _bordered(matrix: NDArray) -> NDArray:
     """Return a matrix with one more row and column, of zeros."""
-    larger = np.zeros(np.add(matrix.shape, 1))
+    larger = np.zeros([size + 1 for size in matrix.shape])
     larger[:-1, :-1] = matrix
     return larger
 

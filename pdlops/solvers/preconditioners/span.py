@@ -36,7 +36,7 @@ class Span:
         self.chunks: list[Array] = []
 
     def __len__(self) -> int:
-        return sum(chunk.shape[0] for chunk in self.chunks)
+        return _ROWS * (len(self.chunks) - 1) + self.chunks[-1].shape[0] if self.chunks else 0
 
     def _local(self, x: Array) -> Array:
         return flattened(np.asarray(x) if isinstance(x, np.ndarray) else x)
@@ -54,14 +54,10 @@ class Span:
 
     def products(self, x: Array) -> NDArray:
         """Return the inner product of x with each vector."""
-        if not self.chunks:
-            return np.zeros(0)
-        x = self._local(conjugated(x))
-        return self._summed(
-            np.concatenate(
-                [to_host(real_part(namespace(x).matmul(c, x))) for c in self.chunks], dtype=float
-            )
-        )
+        x, found = self._local(conjugated(x)), np.empty(len(self))
+        for index, chunk in enumerate(self.chunks):
+            found[index * _ROWS : (index + 1) * _ROWS] = to_host(real_part(chunk @ x))
+        return self._summed(found)
 
     def gram(self, weights: float | Array) -> NDArray:
         """Return the vectors' inner products with each other, under these weights."""
@@ -75,8 +71,9 @@ class Span:
 
     def combined(self, coefficients: NDArray) -> Array:
         result = self.template
-        for start, chunk in zip(range(0, len(self), _ROWS), self.chunks, strict=True):
-            own = moved(coefficients[start : start + _ROWS].astype(type_of(chunk)), chunk)
+        for index, chunk in enumerate(self.chunks):
+            own = coefficients[index * _ROWS : (index + 1) * _ROWS]
+            own = moved(own.astype(type_of(chunk), copy=False), chunk)
             result = result + reshaped(own @ chunk, self.template.shape)
         return result
 
