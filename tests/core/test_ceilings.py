@@ -5,15 +5,19 @@ The problems are those of the benchmarks.
 
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import pytest
 from optional_extras import import_extra
+from scipy.ndimage import gaussian_filter
+
+import pdlops
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 
-from problems import KERNELS, PROBLEMS, REGULARIZERS, blurred_checks, fredholm
+from problems import KERNELS, PROBLEMS, REGULARIZERS, blobs, blurred_checks, fredholm, observed
 
 # The products of Golub-Kahan bidiagonalization (benchmarks/peers.py) at noise 1e-2 and 1e-4.
 GOLUB_KAHAN = {
@@ -64,15 +68,15 @@ def test_badly_scaled_problems_converge(name):
 @pytest.mark.parametrize(
     ("name", "ceiling"),
     [
-        ("deblurring", 110),
+        ("deblurring", 100),
         ("motion_blur", 180),
-        ("readme", 110),
-        ("tomography", 170),
+        ("readme", 75),
+        ("tomography", 140),
         ("fourier_sampling", 45),
         ("multicoil_mri", 400),
-        ("poststack", 95),
-        ("prestack", 330),
-        ("inpainting", 70),
+        ("poststack", 60),
+        ("prestack", 270),
+        ("inpainting", 60),
     ],
 )
 def test_total_variation_takes_few_products(name, ceiling):
@@ -81,12 +85,24 @@ def test_total_variation_takes_few_products(name, ceiling):
     assert products(PROBLEMS[name](), tol=1e-4, niter=1000) <= ceiling
 
 
+@pytest.mark.parametrize("mode", ["reflect", "constant"])
+def test_an_image_that_is_mostly_flat_settles(mode):
+    """Faint shapes under strong noise leave wide flat regions, which over-relaxation can excite."""
+    truth = 0.4 + 0.1 * blobs((110, 130))
+    blur = partial(gaussian_filter, sigma=2.5, mode=mode)
+    Op, reg = pdlops.MatrixFree(blur, blur, truth.shape), pdlops.TV(truth.shape)
+    r = observed(Op, blur(truth), reg, truth, 0.12).solve(tol=1e-4, niter=150)
+    assert r.converged
+    assert "then" not in r.method
+    assert r.nmatvec <= 110
+
+
 @pytest.mark.parametrize(("name", "ceiling"), [("gravity", 60), ("relaxometry", 340)])
 def test_wide_smoothing_kernels_take_few_products(name, ceiling):
     assert products(PROBLEMS[name](), tol=1e-3, niter=100) <= ceiling
 
 
-@pytest.mark.parametrize(("dims", "arrays"), [((256, 256), 24), ((40, 40, 40), 32)])
+@pytest.mark.parametrize(("dims", "arrays"), [((256, 256), 23), ((40, 40, 40), 24.5)])
 def test_peak_memory_in_arrays_of_the_unknowns_size(dims, arrays):
     problem = blurred_checks(dims)
     problem.solve(tol=0.1)  # imports and compilation are no part of it

@@ -113,12 +113,11 @@ def test_a_delta_out_of_reach_ends_soon_with_the_least_misfit():
     Blur = pylops.Smoothing2D((7, 7), DIMS) @ pylops.Smoothing2D((7, 7), DIMS)
     y = Blur @ IMAGE + 0.03 * noise(DIMS)
     weights = 1 + (ROWS > 25)
-    normal = pdlops.solve(Blur, y, TV, delta=0.03 * N**0.5, tol=1e-4)
     r = pdlops.solve(Blur, y, TV, fidelity=pdlops.L2Ball(0.3, weights=weights), tol=1e-4)
     assert (r.status, r.reason) == ("max_iterations", "stalled")
     assert r.misfit == pytest.approx(norm(weights * (Blur @ r.x - y)))
     assert f"{r.misfit:.6g}" in r.message
-    assert r.nmatvec < 5 * normal.nmatvec
+    assert r.nmatvec < 1200
 
 
 @pytest.mark.parametrize(("dtype", "pedestal", "tol"), [(np.float32, 300, 1e-4), (float, 0, 1e-17)])

@@ -1,6 +1,8 @@
 """The compiled solver on a model of K* K: against CVXPY, restarted PDHG and plain array code."""
 
+import shutil
 from functools import partial
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +19,7 @@ from pdlops.solvers.model.regularizer import regularizer_of
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHAPE, SIZE = (13, 15), 195
 RNG = np.random.default_rng(0)
 TRUTH = (gaussian_filter(RNG.standard_normal(SHAPE), 2) > 0) * 0.9
@@ -223,12 +226,30 @@ def test_an_l1_term_may_flatten_the_image_altogether():
     assert not r.x.any()
 
 
-@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["mask", "mirrored blur", "padded blur", "high pass", "wide"])
-def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
+RESUMED = ["mask", "mirrored blur", "padded blur", "high pass", "wide"]
+
+
+def resumable(name):
     A, reg = (SMOOTHING, WIDE["l1 in a box"]) if name == "wide" else (OPERATORS[name][0], BOXED)
     y, delta = observed(A)
-    run = partial(pdlops.solve, opaque(A), y, reg[0], delta=delta)
+    return partial(pdlops.solve, opaque(A), y, reg[0], delta=delta)
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_a_stored_file_of_each_splitting_resumes(name, tmp_path):
+    stored = FIXTURES / f"model_v3_{name.replace(' ', '_')}.npz"
+    path, run = shutil.copy(stored, tmp_path), resumable(name)
+    with pytest.warns(pdlops.ConvergenceWarning):
+        assert run(checkpoint=path, niter=0).niter == 3
+    r = run(checkpoint=path)
+    assert r.converged
+    assert distance(r.x, run().x) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
+@pytest.mark.parametrize("name", RESUMED)
+def test_a_resumed_run_equals_an_uninterrupted_one(name, tmp_path):
+    run = resumable(name)
     for niter in (0, 1, 6, 13, 5000, 5000):
         resumed, whole = run(niter=niter, checkpoint=tmp_path / "run.npz"), run(niter=niter)
         assert (resumed.niter, resumed.message) == (whole.niter, whole.message)
@@ -274,7 +295,7 @@ def swept(shape, steps):
 def test_the_sweeps_are_over_relaxed_pdhg():
     y, x, found = swept((70, 45), 7)
     D, p, sigma, tau = pdlops.Gradient(y.shape), np.zeros((2, 70, 45)), 0.3, 1 / (8 * 0.3)
-    for relaxation in [1.9] * 6 + [1.0]:
+    for relaxation in [1.95] * 6 + [1.0]:
         new = ((x - tau * (D.H @ p) + tau * 2 * y) / (1 + tau * 2)).clip(-1, 1)
         moved = p + sigma * (D @ (2 * new - x))
         moved /= np.maximum(np.hypot(*moved) / 0.5, 1)

@@ -201,3 +201,12 @@ def data_step(
         rise += u * (slope[i] + gradient)
         fall += gradient * gradient * give
     return float(rise), 2 * float(fall)
+
+
+@_sum
+def rise(c: NDArray, slope: NDArray, symbol: Any) -> float:
+    """Return q(c) - q(0)."""
+    total = 0.0
+    for i in range(c.size):
+        total += c[i] * (slope[i] + slope[i] + _at(symbol, i) * c[i])
+    return total

@@ -6,6 +6,7 @@ The errors depend on the pair alone, not on how it was found; docs/certificate.m
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -68,6 +69,30 @@ class Candidate(NamedTuple):
     """The subgradient plus the sum of K* v over the blocks, likewise."""
 
 
+class DualResidual(NamedTuple):
+    """The sum of the subgradients as ``length`` times ``unit``, and the terms' weights in N."""
+
+    unit: Array
+    length: float
+    weights: PerTerm[float | Array]
+
+
+class Findings(NamedTuple):
+    """What a candidate's pairs show: all but the size of the dual residual, which takes a solve.
+
+    It holds no dual, so that a caller who lets go of the candidate makes room for that solve.
+    """
+
+    problem: Problem
+    x: Array
+    residual: Array
+    errors: Certificate
+    """Without that size."""
+    unsolved: DualResidual | None = None
+    floor: float = 0.0
+    """Relative errors up to this one are due to the last digits of an x whose objective is zero."""
+
+
 def worst(errors: Sequence[float] | Certificate) -> float:
     """Return the largest error; a gap that cannot be computed leaves it to the other two."""
     violation, gap, optimality = errors[0], errors[1], errors[2]
@@ -102,7 +127,7 @@ class Certifier:
 
     def quickly(self, candidate: Candidate, steps: int) -> Certificate:
         """Return the errors after so many steps, with the dual residual's size from the model."""
-        errors = self._measure(self.problem, candidate, steps, full=False)
+        errors = self._completed(self._examined(self.problem, candidate, False), steps, False)
         if steps < self.not_before:  # the full check has failed, and is not due again
             return errors._replace(gap=max(2 * self.tol, errors.gap), is_bound=False)
         return errors
@@ -122,33 +147,37 @@ class Certifier:
         A check that is cut short certifies nothing.
         """
         try:
-            return self._in_full(candidate, steps)
+            return self.conclude(self.examine(candidate, steps), steps)
         except Stopped:
             return UNKNOWN
 
-    def _in_full(self, candidate: Candidate, steps: int) -> Certificate:
+    def examine(self, candidate: Candidate, steps: int) -> Findings:
+        """Do the first half of `in_full`."""
         problem = self.problem
         if self._is_dense(steps) and (problem := dense.in_double(problem)) is not self.problem:
             duals = [dense.doubled(each) for each in candidate.duals]
             candidate = Candidate(
                 dense.doubled(candidate.x), duals, dense.doubled(candidate.subgradient)
             )
-        errors = self._measure(problem, candidate, steps, full=True)
+        return self._examined(problem, candidate, full=True)
+
+    def conclude(self, findings: Findings, steps: int) -> Certificate:
+        """Do the second half, which uses the findings up."""
+        errors = self._completed(findings, steps, full=True)
         if errors.infeasibility and worst(errors) <= self.tol:
-            cost = self._cost_of_feasibility(problem, candidate, steps)
+            cost = self._cost_of_feasibility(findings, steps)
             if cost > self.tol:
                 self.not_before = _BACKOFF * steps if cost == math.inf else steps + steps // 10
                 cost = min(cost, 1.0)
             errors = errors._replace(gap=max(errors.gap, cost))
         return errors
 
-    def _cost_of_feasibility(self, problem: Problem, candidate: Candidate, steps: int) -> float:
-        ball, x, residual = feasibility_cost.ball_of(problem), candidate.x, candidate.residual
-        if ball is None:
+    def _cost_of_feasibility(self, findings: Findings, steps: int) -> float:
+        problem, x, residual, *_ = findings
+        if (ball := feasibility_cost.ball_of(problem)) is None:
             return 0.0
         if not ball.radius and self._is_dense(steps):
             return feasibility_cost.cost_by_factorization(problem, x, self.problem.rounding)
-        residual = problem.data.forward(x) if residual is None else residual
         return feasibility_cost.cost_by_iteration(
             problem, ball, x, residual, self.tol, _FREE_STEPS + 2 * steps
         )
@@ -156,14 +185,13 @@ class Certifier:
     def _is_dense(self, steps: int) -> bool:
         return self.model == "exact" or dense.is_affordable(self.problem, steps)
 
-    def _measure(
-        self, problem: Problem, candidate: Candidate, steps: int, full: bool
-    ) -> Certificate:
+    def _examined(self, problem: Problem, candidate: Candidate, full: bool) -> Findings:
         x = candidate.x
         pairs, violation = self._pairs(problem, candidate)
+        found = partial(Findings, problem, x, pairs.data.z)
         zero = Certificate(violation, 0.0, 0.0, True, (violation, 0.0))
         if sum(pair.value for pair in pairs) == 0 and is_nonnegative(problem):
-            return zero
+            return found(zero)
 
         # Is each dual a subgradient of its term?
         height = _height(pairs)
@@ -173,7 +201,7 @@ class Certifier:
         if violation <= self.tol and vanishing.is_suspected(height, self.highest, sum(gaps)):
             floor = vanishing.rounding_floor(problem, pairs, height, self.highest, self._unit)
         if floor and is_nonnegative(problem):
-            return zero._replace(is_bound=False)
+            return found(zero._replace(is_bound=False))
 
         # Do the subgradients add up to zero? If the primal term can take up the rest, the gap is
         # proven.
@@ -186,22 +214,33 @@ class Certifier:
         parts = (gaps.data, sum(gaps) - gaps.data) if sum(gaps) < math.inf else (0.0, 0.0)
         is_proven = self._rests_on(bound, sum(parts), pairs, height)
         weights = dual_residual.term_weights(problem, pairs, height)
-        del pairs  # as large as the iterate, and the solves below need room
+        del pairs  # as large as the iterate
 
-        own = weights.primal
-        if is_proven and not problem.primal.indicator and dual_residual.typical(own):
-            size = norm(quotient(slope, own))
-        else:
-            room = max(self.tol - sum(parts) - rounding, 0.0) if full and not is_proven else None
-            size = self._residual_size(weights, slope, steps, room)
-        optimality = _EXPECTED_DISTANCE * size
+        optimality, unsolved, length = 0.0, None, norm(slope)
+        if is_proven and not problem.primal.indicator and dual_residual.typical(weights.primal):
+            optimality = _EXPECTED_DISTANCE * norm(quotient(slope, weights.primal))
+        elif 0 < length < math.inf:
+            unsolved = DualResidual(slope / length, length, weights)
+        elif length:
+            optimality = math.inf
         for repair, weight in zip(repairs, weights, strict=True):
             if repair:
                 optimality += relative(repair, dual_residual.typical(weight))
-        gap = bound if is_proven else sum(gaps) + rounding + optimality
-        if floor and worst((0.0, gap, optimality)) * height <= floor:
-            return zero._replace(is_bound=False)
-        return Certificate(violation, gap, optimality, is_proven, parts, rounding)
+        gap = bound if is_proven else sum(gaps) + rounding
+        errors = Certificate(violation, gap, optimality, is_proven, parts, rounding)
+        return found(errors, unsolved, floor / height)
+
+    def _completed(self, findings: Findings, steps: int, full: bool) -> Certificate:
+        """Return the errors with the size of the dual residual."""
+        violation, gap, optimality, is_proven, parts, rounding = findings.errors
+        if findings.unsolved is not None:
+            room = max(self.tol - sum(parts) - rounding, 0.0) if full and not is_proven else None
+            optimality += _EXPECTED_DISTANCE * self._residual_size(findings.unsolved, steps, room)
+        if not is_proven:
+            gap += optimality
+        if findings.floor and worst((0.0, gap, optimality)) <= findings.floor:
+            return Certificate(violation, 0.0, 0.0, False, (violation, 0.0))
+        return findings.errors._replace(gap=gap, optimality=optimality)
 
     def _pairs(self, problem: Problem, candidate: Candidate) -> tuple[PerTerm[Pair], float]:
         """Return each term's argument with its dual, and the largest violation of a constraint."""
@@ -245,23 +284,21 @@ class Certifier:
             return Pair(own.functional, own.z, 10 * noise).gap() <= self.tol * height
         return own.functional.dual_norm(noise) <= self.tol
 
-    def _residual_size(
-        self, weights: PerTerm[float | Array], residual: Array, steps: int, room: float | None
-    ) -> float:
+    def _residual_size(self, residual: DualResidual, steps: int, room: float | None) -> float:
         """Return the root of <r, N^-1 r>: from the model and its last calibration, or in full.
 
         The latter is asked for by ``room``, the part of tol that the other errors have left.
         """
-        scales, size = weights.each(dual_residual.typical), norm(residual)
-        if not (0 < max(scales) < math.inf and 0 < size < math.inf):
-            return relative(size, 0.0)
+        unit, size, weights = residual
+        scales = weights.each(dual_residual.typical)
+        if not 0 < max(scales) < math.inf:
+            return math.inf
         inverse, top = self._inverse(scales)
-        unit = residual / size
         modelled = math.sqrt(abs(inner(unit, inverse(unit)))) * size / top
         if room is None:
             return self.calibration * modelled
         if self._is_dense(steps):
-            found = dual_residual.by_factorization(self.problem, weights, residual)
+            found = size * dual_residual.by_factorization(self.problem, weights, unit)
         else:
             # All is scaled, so that the numbers in the solve are near 1.
             allowed = self.tol / _EXPECTED_DISTANCE * top / size

@@ -157,7 +157,7 @@ def by_conjugate_gradients(
     few = entries(residual) <= _FEW_UNKNOWNS
     direction = precondition(residual)
     found, first = 0.0, inner(residual, direction)
-    remaining, rest = first, math.inf
+    remaining, least, rest = first, None, math.inf
     for _ in range(6 * entries(residual) if few else most_steps):
         if not remaining > (1e-4 * problem.rounding**2 if few else 0.0) * first:
             rest = 0.0
@@ -180,12 +180,35 @@ def by_conjugate_gradients(
         if found > (_HOPELESS * allowed) ** 2 or (is_settled and found > room**2 and not few):
             return Bracket(math.sqrt(found), 0.0)
         if remaining <= allowed**2 and not few:
-            rest = abs(inner(residual, cautious(residual)))
-            if rest <= allowed**2 and (is_settled or remaining + found <= allowed**2 / 4):
+            least, rest = _shortest_between(least, rest, residual, cautious)
+            is_clear = remaining + found <= allowed**2 / 4 or rest + found <= room**2
+            if rest <= allowed**2 and (is_settled or is_clear):
                 break
-    del direction
+    del direction, least
     found += _along_levels(problem, weights, residual)
     return Bracket(math.sqrt(found), 0.0 if few else math.sqrt(rest))
+
+
+def _shortest_between(
+    earlier: Array, square: float, residual: Array, inverse: Callable[[Array], Array]
+) -> tuple[Array, float]:
+    """Return the shortest point on the line through two residuals, and its squared length.
+
+    Lengths are measured by ``inverse``, in which conjugate gradients zigzag. Each point of the line
+    is the residual of a mixture of two iterates, so the shortest bounds what is left just as well.
+    ``earlier``, whose squared length is given, is overwritten.
+    """
+    image = inverse(residual)
+    own = abs(inner(residual, image))
+    if earlier is None:
+        return residual + 0, own
+    mixed = inner(earlier, image)
+    del image
+    # Within the two ends, rounding in the sums is not magnified.
+    share = min(max(relative(square - mixed, square + own - 2 * mixed), 0.0), 1.0)
+    earlier *= 1 - share
+    earlier += share * residual
+    return earlier, abs((1 - share) ** 2 * square + share * (2 * (1 - share) * mixed + share * own))
 
 
 def _along_levels(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:

@@ -46,7 +46,7 @@ def cost_by_factorization(problem: Problem, x: Array, rounding: float) -> float:
         return 0.0
     cutoff = max(rounding / 2, 1e-13)
     move = np.linalg.lstsq(rows, flat(problem.data.forward(x)) / heights, cutoff)[0]
-    return _rise(problem, x, unflat(move, x))
+    return _rise(regularizer_value(problem, x), regularizer_value(problem, x - unflat(move, x)))
 
 
 def cost_by_iteration(
@@ -56,8 +56,9 @@ def cost_by_iteration(
 
     If they do not finish it is infinite.
     """
+    before = regularizer_value(problem, x)
     for move, is_finished in _moves(problem, ball, residual, most_steps):
-        cost = _rise(problem, x, move)
+        cost = _rise(before, regularizer_value(problem, x - move))
         if is_finished or cost > tol:
             return cost
     return math.inf
@@ -68,14 +69,14 @@ def _moves(
 ) -> Iterator[tuple[Array, bool]]:
     """Yield ever better solutions of K dx = residual, each after twice the steps of the last."""
     weights = ball.weights if ball.radius else 1 / _row_lengths(problem)
-    equations = problem.with_data(
-        functional=ask.of_ellipsoid(Ellipsoid(0.0, weights)), shift=residual
-    )
-    search = LeastSquares(replace(equations, split=()), problem.domain, tol=0.0, length=1.0)
     goal = ball.radius + _GONE * problem.rounding * norm(weights * problem.y)
     misfits = [norm(weights * residual)]
     if misfits[0] <= goal:
         yield problem.domain, True
+    equations = problem.with_data(
+        functional=ask.of_ellipsoid(Ellipsoid(0.0, weights)), shift=residual
+    )
+    search = LeastSquares(replace(equations, split=()), problem.domain, tol=0.0, length=1.0)
     for steps in range(1, most_steps + 1):
         before = search.x
         search.advance(1)
@@ -97,9 +98,8 @@ def _row_lengths(problem: Problem) -> float | Array:
     return row_lengths(problem.data.map)
 
 
-def _rise(problem: Problem, x: Array, move: Array) -> float:
+def _rise(before: float, after: float) -> float:
     """The least objective is at most that of a feasible point, so x is at most this far below."""
-    before, after = regularizer_value(problem, x), regularizer_value(problem, x - move)
     if not (before and math.isfinite(after - before)):
         return 0.0
     return relative(max(after - before, 0.0), abs(before))

@@ -55,8 +55,9 @@ def result_of(
     if status == Status.CONVERGED and _operator_varies(problem, answer):
         status, reason, answer = Status.MAX_ITERATIONS, "stalled", answer._replace(gap=math.nan)
         headline, details = f"Gave up after {iteration.count} steps.", f"The results of Op {VARY}"
+    objective = math.nan if status == Status.DIVERGED else regularizer_value(problem, answer.x)
     if status == Status.CONVERGED:
-        choice = choice.noting(sensitivity_note(choice, answer.x, answer.v))
+        choice = choice.noting(sensitivity_note(choice, objective, answer.v))
     unfiltered = choice.stated.unfiltered
     residual = answer.residual if unfiltered is None else norm(unfiltered.forward(answer.x))
     radius = ask.radius_of(problem.data.functional)
@@ -95,7 +96,7 @@ def result_of(
         _duals=tuple(answer.duals),
         _hidden=problem.hidden(answer.x),
         _trials=choice.trials,
-        _objective=math.nan if status == Status.DIVERGED else regularizer_value(problem, answer.x),
+        _objective=objective,
     )
 
 

@@ -32,9 +32,10 @@ _TYPICAL_NOISE = 0.01
 _UNSEEN = 0.01
 # A prox step this many times the size of x finds the subgradient; a longer one would lose digits.
 _LONG_STEP = 30
-# A full certificate that fails costs as many products as twenty steps. So its quick estimate, which
-# an inexact model makes too low, starts out raised by this factor.
-_CAUTION = 3.0
+# A model that misses much of K* K makes the certificate's quick estimate too low and its full check
+# long, where a few more steps cost less. So the estimate starts out raised: by so much for each
+# unit of misfit, and at most by this factor.
+_CAUTION, _MOST_CAUTION = 30.0, 5.0
 # x lags if the duals' residual is this many times their gaps.
 _LAGGING = 2.0
 # Sweeps that have come this close give the next method a better start than it would have had.
@@ -67,6 +68,8 @@ class ModelIteration(CertifiedIteration):
     _x: Any
     _residual: Any
     _duals: Any
+    _gradient: Any
+    """Half that of the misfit at x, if it is at hand."""
     _start: tuple[Any, list[Any]]
 
     @classmethod
@@ -95,8 +98,7 @@ class ModelIteration(CertifiedIteration):
         self.method = f"{self.splitting.name} on {exact} {quadratic.coordinates.name}"
         self._own_cost = 0.0
         super().__init__(replace(plan, problem=problem), x, duals)
-        if not quadratic.is_exact:
-            self.certifier.calibration = _CAUTION
+        self.certifier.calibration = min(1 + _CAUTION * model.misfit, _MOST_CAUTION)
         # Zeros are kept as the problem's own, which take no memory.
         zeros = [problem.domain, *(block.map.range for block in problem.blocks)]
         x, *duals = (a if a.any() else zero for a, zero in zip([x, *duals], zeros, strict=True))
@@ -117,11 +119,14 @@ class ModelIteration(CertifiedIteration):
         return [self._residual]
 
     @property
-    def duals(self) -> list[NDArray]:
+    def v(self) -> NDArray:
         if self._duals is not None:
-            return self._duals
-        multiplier = self.splitting.model.multiplier
-        return [multiplier * self._scale * self.residual, *self._split_duals()]
+            return self._duals[0]
+        return self.splitting.model.multiplier * self._scale * self.residual
+
+    @property
+    def duals(self) -> list[NDArray]:
+        return [self.v, *self._split_duals()] if self._duals is None else self._duals
 
     @duals.setter
     def duals(self, duals: list[NDArray]) -> None:
@@ -140,7 +145,7 @@ class ModelIteration(CertifiedIteration):
 
     def move_to(self, x: NDArray) -> None:
         self._duals = self.duals
-        self._x = x
+        self._x, self._gradient = x, None
         self._residual = self.problem.data.forward(x) if x.any() else -self.problem.y
         self.origin, self._origin_residual, self._has_begun = x, self._residual, False
 
@@ -180,8 +185,9 @@ class ModelIteration(CertifiedIteration):
         else:
             model.multiplier = (pull or force / math.sqrt(splitting.share)) / math.sqrt(model.bound)
         model.forget()
-        gradient = layout.flat(self._rebase())
-        splitting.start_from(pull / math.sqrt(model.value or 1.0) * gradient, size, force)
+        self._rebase()
+        slope = pull / math.sqrt(model.value or 1.0) * layout.flat(self._gradient)
+        splitting.start_from(slope, size, force)
         self.progress.begin(model.multiplier)
         self._has_begun = True
         return True
@@ -213,16 +219,14 @@ class ModelIteration(CertifiedIteration):
             return
         splitting, progress = self.splitting, self.progress
         sweeps, model = splitting.sweeps, splitting.model
-        self._x = self._residual = self._duals = None
+        self._x = self._residual = self._duals = self._gradient = None
         sweeps.measure_from(self.origin)
-        rounds = splitting.rounds_per_step if model.is_exact else splitting.rounds_per_correction
-        for _ in range(rounds):
-            splitting.round()
-        before, gap, gradient = splitting.cost, splitting.measure(), None
+        splitting.advance()
+        before, gap = splitting.cost, splitting.measure()
         if self._follows:
-            gradient = self._rebase(splitting.cost - gap - before)
+            self._rebase(splitting.cost - gap - before)
 
-        if gradient is None and isinstance(self._scale, float):
+        if not self._follows and isinstance(self._scale, float):
             misfit = max(model.misfit(), 0.0)
             residual = math.sqrt(misfit / self._scale)
         else:
@@ -234,10 +238,11 @@ class ModelIteration(CertifiedIteration):
             self.gave_up = True
             return
         self._log(residual)
-        if gradient is None and (progress.wants_certificate or progress.wants_origin):
-            gradient = self._rebase()
-        if gradient is not None and progress.wants_certificate:
-            self._certify(gradient)
+        if not self._follows and (progress.wants_certificate or progress.wants_origin):
+            self._rebase()
+        if progress.wants_certificate:
+            self._certify()
+        self._gradient = None
         self.gave_up = not self.verdict and progress.is_too_slow()
 
     def _estimate(self, gap: float, misfit: float) -> float:
@@ -248,8 +253,8 @@ class ModelIteration(CertifiedIteration):
         miss = abs(misfit - model.bound) / 2
         return max(ask.relative(gap + model.multiplier * miss, cost), miss / model.bound)
 
-    def _rebase(self, gain: float = 0.0) -> NDArray:
-        """Make x the origin, and return half the gradient of the misfit there.
+    def _rebase(self, gain: float = 0.0) -> None:
+        """Make x the origin, where the model takes the true misfit and gradient.
 
         ``gain`` is how much the cost of the differences has surely risen since the last origin.
         """
@@ -259,13 +264,12 @@ class ModelIteration(CertifiedIteration):
             change, self._origin_residual = inner(moved, self._scale * moved), residual
         before, self._own_cost = self._own_cost, value(self.problem.primal, self.x)
         weighted = self._scale * residual
-        gradient = self.problem.data.map.adjoint(weighted)
+        self._gradient = self.problem.data.map.adjoint(weighted)
         self.origin = self.x
         self.splitting.rebase()
         gain += self._own_cost - before
-        model.rebase(inner(residual, weighted), self._layout.flat(gradient), change, gain)
+        model.rebase(inner(residual, weighted), self._layout.flat(self._gradient), change, gain)
         self.progress.note_origin()
-        return gradient
 
     # The verdict
 
@@ -273,28 +277,32 @@ class ModelIteration(CertifiedIteration):
     def _effort(self) -> int:
         return _STEPS_PER_ROUND * self.splitting.rounds
 
-    def _certify(self, gradient: NDArray) -> None:
-        """Judge x, where half the misfit's gradient is as given. That is overwritten."""
-        x, effort = self.x, self._effort
+    def _certify(self) -> None:
+        certifier, effort = self.certifier, self._effort
         self.splitting.sweeps.release()
         # An earlier point is seldom better, and its arrays take room.
-        self.best = Best(self.count, x, self.problem.data.map.range, None)
+        self.best = Best(self.count, self.x, self.problem.data.map.range, None)
         self.best_errors = UNKNOWN
-        candidate = self._candidate(gradient)
+        candidate = self._candidate()
+        x, v = candidate.x, candidate.duals[0]
         # Where the duals add up to zero, the full check takes no longer than the quick one.
-        errors = self.certifier.quickly(candidate, effort) if candidate.slope.any() else None
-        if errors is None or self.certifier.wants_full(errors, effort):
-            errors = self.certifier.in_full(candidate, effort)
-        self._duals = candidate.duals
-        self._judge(errors, candidate.x)
+        errors = certifier.quickly(candidate, effort) if candidate.slope.any() else None
+        if errors is None or certifier.wants_full(errors, effort):
+            findings = certifier.examine(candidate, effort)
+            del candidate
+            errors = certifier.conclude(findings, effort)
+            del findings
+        self._duals = [v, *self._split_duals()]
+        self._judge(errors, x)
         self.progress.note_certificate(worst(errors))
         if not self._follows and errors.optimality > _LAGGING * sum(errors.pair_gaps):
             self.splitting.hasten()
 
-    def _candidate(self, gradient: NDArray | None) -> Candidate:
+    def _candidate(self) -> Candidate:
         """Return x within its bounds, with duals that add up to as little as can be had cheaply."""
         problem, model, layout = self.problem, self.splitting.model, self._layout
         x, residual = problem.primal.project(self.x), self.residual
+        gradient, self._gradient = self._gradient, None
         if np.array_equal(x, self.x):
             x = self.x
         else:
@@ -311,7 +319,8 @@ class ModelIteration(CertifiedIteration):
 
         if changes_nothing(problem) and np.all(self._scale):
             # The fidelity's dual can take up all the rest, which proves the gap.
-            v, slope = v - slope.reshape(v.shape), problem.domain
+            v -= slope.reshape(v.shape)
+            slope = problem.domain
         elif model.is_exact:
             ridge = _RIDGE * self.splitting.coupling / model.multiplier
             move = layout.shaped(model.least_squares(layout.flat(slope), ridge))
@@ -335,7 +344,7 @@ class ModelIteration(CertifiedIteration):
     def answer(self, status: Status) -> Answer:
         is_judged = self.checks and self.checks[-1][0] == self.count
         if self._has_begun and not is_judged and status != Status.STOPPED:
-            candidate = self._candidate(None)
+            candidate = self._candidate()
             errors = self.certifier.quickly(candidate, self._effort)
             # Only a full check may leave errors behind that would count as converged.
             self._keep(errors if worst(errors) > self.tol else UNKNOWN, candidate.x)

@@ -64,6 +64,8 @@ def changes_nothing(problem: Problem) -> bool:
     x, y = problem.domain, problem.y
     if (x.size, x.dtype) != (y.size, y.dtype):
         return False
+    if problem.data.map.only_copies:
+        return True
     probe = np.random.default_rng(0).random(x.size, np.float32).astype(x.dtype)
     if is_complex(x):
         probe.imag = probe.real[::-1]
@@ -73,7 +75,7 @@ def changes_nothing(problem: Problem) -> bool:
 def _fitted(problem: Problem, shares: float | NDArray) -> Model | None:
     if changes_nothing(problem):
         symbol = shares if isinstance(shares, float) else np.broadcast_to(shares, problem.y.shape)
-        return Gram(None, symbol**2, 1.0, is_exact=True)
+        return Gram(None, symbol**2, 1.0)
     rows = _few_rows(problem)
     if rows is not None:
         heights = np.broadcast_to(shares, problem.y.shape).reshape(-1)

@@ -4,7 +4,7 @@ import math
 from typing import ClassVar
 
 # The origin of an exact model follows each time the error has fallen by this factor.
-_REBASE_AFTER = 100
+_REBASE_AFTER = 1000
 # Errors fall at best like this power of the steps. That tells when a certificate may next pass,
 # though never sooner or later than these multiples of the steps so far. Where steps take products,
 # a look costs less than a step and comes earlier.

@@ -13,14 +13,14 @@ from pdlops.solvers.model.coordinates import Entries
 # too low, the momentum is dropped as well.
 _SPARE, _FAR_TOO_LOW = 1.05, 1.3
 # The k-th step since then is extrapolated by k / (k + this).
-_MOMENTUM_DELAY = 3
+_MOMENTUM_DELAY = 2
 # The logarithm of the multiplier moves by at most this at once. Newton's method on it goes on in
 # the next round once its moves are short.
 LONGEST_MOVE, _SHORT_MOVE, _MOST_TRIES = 0.7, 0.1, 3
 # The ball of a model that lies above K* K may be empty, and would drive the multiplier up without
 # end. So between two corrections that moves by these factors at most, and it does not rise while
 # the misfit would reach the bound anyway, at its present pace, within so many corrections.
-_MOST_RISE, _MOST_FALL, _FORESIGHT = 1.2, 1.5, 8.0
+_MOST_RISE, _MOST_FALL, _FORESIGHT = 1.2, 2.5, 8.0
 
 
 class Quadratic:
@@ -68,8 +68,17 @@ class Quadratic:
 
     def misfit(self) -> float:
         """Return q at the iterate."""
-        c = self.position
-        return self.value + 2 * float(c @ self.slope) + float(c @ (self.symbol * c))
+        symbol = self.coordinates.real(self.symbol)
+        return self.value + model_kernels.rise(self.position, self.slope, symbol)
+
+    def distance_from(self, other: float | NDArray) -> float:
+        """Return that of the iterate from other coordinates, as the model measures it."""
+        move = self.position - other
+        return math.sqrt(move @ (self.symbol * move))
+
+    def stride(self) -> float:
+        """Return the distance of the iterate from the point at which the model is true."""
+        return self.distance_from(0.0 if self._lead is None else self._lead)
 
     def rebase(self, misfit: float, slope: NDArray, change: float, gain: float) -> None:
         """Make the iterate the origin, given the true misfit there and half its gradient.

@@ -16,14 +16,17 @@ from pdlops.solvers.model.quadratic import LONGEST_MOVE, Quadratic
 from pdlops.solvers.model.sweeps import Sweeps
 
 # Flat regions take ever larger dual steps to settle, so those grow as (1 + steps / this)^power.
-_SLOW_START, _GROWTH = 40, 0.5
-# A step size moves by this power of the ratio that would balance it, limited to this range, in
-# rounds that lie this share of the run apart.
-_BALANCING, _WIDEST_RATIO, _BALANCE_EVERY, _FIRST_BALANCE = 0.5, 10.0, 0.2, 4
+_SLOW_START, _GROWTH = 40, 0.4
+# A step size moves by the ratio that would balance it, limited to this range, in rounds that lie
+# this share of the run apart. Corrections of the model blur that ratio, so then its root is taken.
+_WIDEST_RATIO, _BALANCE_EVERY, _FIRST_BALANCE = 10.0, 0.1, 4
 # It is also drawn back to where it would be untouched, by this share, or it can run away.
-_RETURN = 0.2
+_RETURN = 0.15
 # More sweeps than this in a round only let the multiplier and the target go stale.
 _MOST_SWEEPS = 40
+# A model that is not exact is worth a new pair of products once a batch of rounds moves x by less
+# than this share of its way since the last pair, or after so many batches.
+_SETTLED, _MOST_BATCHES = 0.2, 8
 
 
 class Splitting(ABC):
@@ -40,8 +43,7 @@ class Splitting(ABC):
         "next_balance": "_next_balance",
     }
     rounds_per_step: ClassVar[int] = 1
-    rounds_per_correction: ClassVar[int] = 4
-    """How many it takes instead on a model that is not exact, for each pair of products."""
+    rounds_per_batch: ClassVar[int] = 1
     coupling = 0.0
     """How firmly the two sides were held together in the last round."""
 
@@ -57,6 +59,20 @@ class Splitting(ABC):
     @abstractmethod
     def round(self) -> None:
         """Move the sweeps' x and duals and the model's position on."""
+
+    def advance(self) -> None:
+        """Take the rounds of one step: on a model that is not exact, until x has settled."""
+        model = self.model
+        if model.is_exact:
+            for _ in range(self.rounds_per_step):
+                self.round()
+            return
+        for batch in range(_MOST_BATCHES):
+            before = model.position.copy()
+            for _ in range(self.rounds_per_batch):
+                self.round()
+            if batch and model.distance_from(before) <= _SETTLED * model.stride():
+                return
 
     def start_from(self, slope: NDArray, size: float, force: float) -> None:  # noqa: B027
         """Take a guess at the fidelity's gradient, and the norms of x and of that gradient."""
@@ -96,7 +112,8 @@ class Splitting(ABC):
         """Move a step size towards the ratio of how far its dual and its argument have moved."""
         if dual_move > 0 and primal_move > 0:
             ratio = min(max(dual_move / primal_move / step, 1 / _WIDEST_RATIO), _WIDEST_RATIO)
-            self._boosts[which] = (self._boosts[which] * ratio**_BALANCING) ** (1 - _RETURN)
+            ratio = ratio if self.model.is_exact else math.sqrt(ratio)
+            self._boosts[which] = (self._boosts[which] * ratio) ** (1 - _RETURN)
 
 
 def _length(x: NDArray, weights: Any = 1.0) -> float:
@@ -109,10 +126,10 @@ class Direct(Splitting):
     name = "compiled PDHG"
     saved: ClassVar[dict[str, str]] = {**Splitting.saved, "boldness": "_boldness", "miss": "_miss"}
     # Rounds start short, while the multiplier is still being found.
-    _FEWEST_SWEEPS, _LENGTHENING = 5, 0.1
+    _FEWEST_SWEEPS, _LENGTHENING = 7, 0.1
     # The model is strongly convex, so the primal step can shrink as in accelerated PDHG. Where its
     # diagonal varies, the faintest entries set a limit.
-    _ACCELERATION, _SIGMA = 0.4, 0.3
+    _ACCELERATION, _HEAD_START, _SIGMA = 0.33, 6, 0.3
     # The misfit falls at most in proportion to the multiplier, and mostly far slower. So its moves
     # grow bolder each time that they fall short, and more timid once they overshoot.
     _TIMID, _BOLD, _EMBOLDENING = 1.5, 6.0, 1.2
@@ -120,21 +137,24 @@ class Direct(Splitting):
     def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
         super().__init__(sweeps, model, share)
         self._boldness, self._miss = self._TIMID, 0.0
+        self._aimed_with: NDArray | None = None
 
     def round(self) -> None:
         sweeps, model = self.sweeps, self.model
         count = min(self._FEWEST_SWEEPS + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
-        sweeps.target[:] = -model.least_squares(model.slope, 0.0)
+        if self._aimed_with is not model.slope:
+            sweeps.target[:] = -model.least_squares(model.slope, 0.0)
+            self._aimed_with = model.slope
         if self.rounds and model.bound is not None:
             self._steer(model.bound)
         stiffness = model.multiplier * self.share / sweeps.squared_norm
-        sigmas = stiffness * (1 + self._ACCELERATION * (self.steps + np.arange(count)))
+        sigmas = stiffness * self._ACCELERATION * (self._HEAD_START + self.steps + np.arange(count))
         if softness := min(group.softness for group in sweeps.regularizer.groups):
             sigmas = np.minimum(sigmas, math.sqrt(stiffness / softness))
         if not isinstance(model.symbol, float):
             sigmas = np.minimum(sigmas, self._sigmas(count, self._SIGMA))
         sweeps.run(model.multiplier * model.symbol, sigmas)
-        model.position = sweeps.x.copy()
+        model.position = sweeps.x
         self.rounds, self.steps = self.rounds + 1, self.steps + count
 
     def _steer(self, bound: float) -> None:
@@ -164,11 +184,15 @@ class Reflecting(Splitting):
         "pull": "_pull",
         "restraint": "_restraint",
     }
+    rounds_per_batch = 2
     # So many sweeps take as long as the rest of a round.
-    _FEWEST_SWEEPS, _LENGTHENING = 15, 0.01
-    _SIGMA, _COUPLING, _RELAXATION = 0.3, 0.2, 1.7
-    # A model that lies above K* K holds x firmly, so the duals can move faster, in fewer sweeps.
-    _CORRECTED_SWEEPS, _CORRECTED_SIGMA = 10, 0.8
+    _FEWEST_SWEEPS, _LENGTHENING = 11, 0.01
+    _SIGMA, _COUPLING = 0.55, 0.33
+    # Over-relaxation sets flat regions swinging unless the data damp them. So it fades as the
+    # coupling grows to this many times the model's mean curvature.
+    _OVERSHOOT, _UNDAMPED = 0.65, 10.0
+    # A model that lies above K* K holds x firmly, so the duals can move faster.
+    _CORRECTED_SIGMA, _CORRECTED_COUPLING = 0.8, 0.2
     # Where x lags, the dual steps and the coupling shrink by this factor.
     _HASTE = 0.25
 
@@ -193,18 +217,18 @@ class Reflecting(Splitting):
 
     def round(self) -> None:
         sweeps, model = self.sweeps, self.model
-        count, factor = self._CORRECTED_SWEEPS, self._CORRECTED_SIGMA
+        count, factor, tie = self._FEWEST_SWEEPS, self._CORRECTED_SIGMA, self._CORRECTED_COUPLING
         if model.is_exact:
-            count = min(self._FEWEST_SWEEPS + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
-            factor = self._SIGMA
+            count = min(count + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
+            factor, tie = self._SIGMA, self._COUPLING
         sigmas = self._sigmas(count, self._restraint * factor)
         # Between the curvatures of the two sides.
         sides = model.multiplier * self.share * sigmas[-1] * sweeps.squared_norm
-        coupling = self._boosts[1] * self._COUPLING * math.sqrt(self._restraint * sides)
+        coupling = self._boosts[1] * tie * math.sqrt(self._restraint * sides)
         sigmas *= self._boosts[0]
         before = None
         # Just after a correction, x moves for reasons that have nothing to do with the steps.
-        is_calm = model.is_exact or (self.rounds + 1) % self.rounds_per_correction == 0
+        is_calm = model.is_exact or (self.rounds + 1) % self.rounds_per_batch == 0
         if is_calm and self._balances():
             before = sweeps.x.copy(), sweeps.duals.copy(), self._subgradient()
 
@@ -228,7 +252,9 @@ class Reflecting(Splitting):
 
     def _aim(self, coupling: float) -> NDArray:
         """Set the sweeps' target, and return its coordinates."""
-        sweeps, model, relaxation = self.sweeps, self.model, self._RELAXATION
+        sweeps, model = self.sweeps, self.model
+        looseness = coupling / (self._UNDAMPED * model.multiplier * self.share)
+        relaxation = 1 + self._OVERSHOOT / (1 + looseness)
         coordinates, lag = model.coordinates, self._pull / coupling
         move = model.step(self._pull, coordinates.real(coupling))
         aim = model.position + relaxation * move + lag
@@ -250,7 +276,6 @@ class Alternating(Splitting):
 
     name = "ADMM"
     saved: ClassVar[dict[str, str]] = {**Splitting.saved, "own_dual": "_own_dual"}
-    rounds_per_correction = 2
     _STEPS, _SIGMA, _OWN_SIGMA, _RELAXATION = 6, 0.6, 0.06, 1.9
 
     def __init__(self, sweeps: Sweeps, model: Quadratic, share: float, laplacian: NDArray) -> None:

@@ -23,6 +23,7 @@ class Subspace(NamedTuple):
     symbol: NDArray
     stiffness: float | NDArray
     gain: float
+    misfit: float = 0.0
 
 
 def subspace_of(

@@ -6,6 +6,7 @@ own.
 """
 
 import math
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,9 +16,11 @@ from pdlops._runtime.threads import run_together, thread_count
 from pdlops.solvers.compiled import model_kernels
 from pdlops.solvers.model.regularizer import Regularizer
 
-_RELAXATION = 1.9
+_RELAXATION = 1.95
 # A thread's share of a batch, in entries times steps, that outweighs waking it.
-_WORTH_A_THREAD = 2**19
+_WORTH_A_THREAD = 2**17
+# A strip is at least this many times as wide as the part of it that a batch leaves for later.
+_STRIP_OVER_WEDGE = 2
 
 
 class Sweeps:
@@ -176,9 +179,11 @@ class Sweeps:
         steps[:, 0], steps[:, 1], steps[:, 2] = self.squared_norm * sigmas, sigmas, _RELAXATION - 1
         steps[-1, 2] = 0  # so that x and the duals end within their bounds
         fixed = self._arrays(), self._tables, (self._target, self.padded(coupling), self._own)
-        for phase in self._phases(len(sigmas)):
-            calls = [(*fixed, steps, spans, self._margin, self._room()) for spans in phase]
-            run_together(model_kernels.sweep, calls)
+        threads, batches = self._sharing(len(sigmas))
+        for batch in np.array_split(steps, batches) if batches > 1 else [steps]:
+            for phase in self._phases(len(batch), threads):
+                calls = [(*fixed, batch, spans, self._margin, self._room()) for spans in phase]
+                run_together(model_kernels.sweep, calls)
 
     def prox(self, coupling: float | NDArray) -> NDArray:
         """Return the displacement that is best for the separable term and the coupling alone."""
@@ -206,18 +211,24 @@ class Sweeps:
         step = np.array([0, sigma, relaxation - 1], self.real)
         model_kernels.ascend(self._arrays(), self._tables, step, self.points, self._room())
 
-    def _phases(self, steps: int) -> list[list[NDArray]]:
+    def _sharing(self, steps: int) -> tuple[int, int]:
+        """Return the most threads that are worth waking, and in how many batches they go."""
+        for threads in range(thread_count(), 1, -1):
+            longest = self.points // (threads * _STRIP_OVER_WEDGE * 2 * self._margin)
+            batches = math.ceil(steps / longest) if longest else 0
+            if batches and self._x.size * steps >= _WORTH_A_THREAD * threads * batches:
+                return threads, batches
+        return 1, 1
+
+    def _phases(self, steps: int, threads: int) -> list[list[NDArray]]:
         """Return the entries of each half step, for each of the threads that can run side by side.
 
         First each thread has a strip that narrows with every half step, so that it needs nothing
         from its neighbours. Then the wedges between the strips are filled in. The result is that of
         one thread.
         """
-        points, reach = self.points, self._margin * np.arange(1, 2 * steps + 1)
-        count = min(self._x.size * steps // _WORTH_A_THREAD, points // (4 * reach[-1]))
-        count = min(count, thread_count()) if count > 1 else 1
-        cuts = [points * index // count for index in range(1, count)]
-        starts = [0 * reach, *(cut + reach for cut in cuts)]
-        stops = [*(cut - reach for cut in cuts), 0 * reach + points]
-        strips = [np.stack(span, axis=1) for span in zip(starts, stops, strict=True)]
-        return [strips, [np.stack([cut - reach, cut + reach], axis=1) for cut in cuts]]
+        reach = self._margin * np.arange(1, 2 * steps + 1)[:, None] * np.array([1, -1])
+        cuts = [self.points * index // threads for index in range(threads + 1)]
+        strips = [np.array(ends) + reach for ends in pairwise(cuts)]
+        strips[0][:, 0], strips[-1][:, 1] = 0, self.points
+        return [strips, [cut - reach for cut in cuts[1:-1]]]

@@ -36,19 +36,18 @@ _TRIALS_FOR_A_LEVEL, _PRODUCTS_FOR_A_LEVEL = 3, 320
 _GIVEN_UP = (Status.INFEASIBLE, Status.MAX_ITERATIONS)
 
 
-def elasticity(problem: Problem, x: Array, v: Array) -> float:
+def elasticity(problem: Problem, objective: float, v: Array) -> float:
     """Return the relative change of R for a relative change of the radius, by the dual v."""
     ball = ask.ellipsoid_form(problem.data.functional)
-    objective = abs(regularizer_value(problem, x))
-    if ball is None or not 0 < objective < math.inf:
+    if ball is None or not 0 < abs(objective) < math.inf:
         return 0.0
     multiplier = norm(v) / ball.weights if ball.is_round else norm(v / ball.weights)
-    return multiplier * ball.radius / objective
+    return multiplier * ball.radius / abs(objective)
 
 
-def sensitivity_note(choice: Choice, x: Array, v: Array) -> str:
+def sensitivity_note(choice: Choice, objective: float, v: Array) -> str:
     """Return a note if the solution hangs on the last percent of a delta that the user gave."""
-    if choice.method != "given" or (percent := elasticity(choice.problem, x, v)) < _HANGS:
+    if choice.method != "given" or (percent := elasticity(choice.problem, objective, v)) < _HANGS:
         return ""
     return (
         "x hangs on the last percent of delta: at the present rate, that would change the "
@@ -86,7 +85,8 @@ class Review:
         return self._alarm(iteration) > _UNFINISHED * _ALARM
 
     def _alarm(self, iteration: Iteration) -> float:
-        change = elasticity(iteration.problem, iteration.x, iteration.v)
+        objective = regularizer_value(iteration.problem, iteration.x)
+        change = elasticity(iteration.problem, objective, iteration.v)
         return change * self._choice.stated.uncertainty
 
     def revised(

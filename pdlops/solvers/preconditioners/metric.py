@@ -26,7 +26,12 @@ class Gram(NamedTuple):
     """None if that is the diagonal of K* K itself."""
     symbol: float | Array
     gain: float
-    is_exact: bool
+    misfit: float = 0.0
+    """The share of K* K that this leaves unexplained."""
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.misfit
 
 
 class Metric(ABC):

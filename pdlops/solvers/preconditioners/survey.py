@@ -194,7 +194,7 @@ class Survey:
                 diagonal = like(symbol.reshape(self.domain.shape), self.domain, real=True)
                 metric = self._diagonal(diagonal, is_bound=True)
             shares = (symbol / seen.max()).astype(np.float32)
-            metric.gram = Gram(None, shares, math.sqrt(seen.max()), is_exact=True)
+            metric.gram = Gram(None, shares, math.sqrt(seen.max()))
             metric.misfit = 0.0
             return metric
         self.probes(self.data).release()
@@ -207,7 +207,7 @@ class Survey:
                 symbols, data=self._with_mean(spectral.refined(found, self.data, floor), basis)
             )
         metric = Spectral(basis, symbols, self.domain, is_bound=found.is_exact and are_bounds)
-        metric.gram = Gram(basis, metric.shapes.data, metric.gains.data, found.is_exact)
+        metric.gram = Gram(basis, metric.shapes.data, metric.gains.data, found.misfit)
         metric.exact, metric.misfit = self._exact_terms(found.is_exact, basis), found.misfit
         return metric
 
