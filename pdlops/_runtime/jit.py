@@ -7,6 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+from numba import types
+from numba.extending import overload
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -29,3 +32,16 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
             return numba.njit(**options)(plain)
 
     return decorate if function is None else decorate(function)
+
+
+def at(values: Any, index: Any) -> Any:
+    """Return an entry of an array, or the number that stands for all of its entries."""
+    return values[index] if isinstance(values, np.ndarray) else values
+
+
+@overload(at)
+def _compiled_at(values, index):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    # Without annotations, since numba compares its signature with the lambdas'.
+    if isinstance(values, types.Array):
+        return lambda values, index: values[index]
+    return lambda values, index: values

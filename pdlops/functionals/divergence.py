@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdlops._arrays import (
     Array,
@@ -20,12 +21,20 @@ from pdlops._arrays import (
 )
 from pdlops.functionals.base import Functional
 
+# On fewer samples, NumPy's calls take no longer than its loops.
+_WORTH_COMPILING = 2048
+SAMPLE = 3000
+
+
+def sample(values: NDArray) -> NDArray:
+    """Return about `SAMPLE` entries, at an odd stride that does not keep to a few columns."""
+    return values.reshape(-1)[:: values.size // SAMPLE | 1].copy()
+
 
 class Shrunk(NamedTuple):
     """A prox of the divergence, and how it changes with the logarithm of its weight."""
 
     mean: Array
-    divergence: float
     mean_fall: Array
     divergence_fall: float
 
@@ -59,6 +68,11 @@ class Counts:
         return (self.y + self.pedestal - self.values) + self.background
 
     @cached_property
+    def sampled(self) -> "Counts":
+        """A `sample` of `values`."""
+        return Counts(sample(self.values))
+
+    @cached_property
     def _dark(self) -> Array | None:
         """One at the samples without a count, if there are any."""
         return like(self.values == 0, self.values) if how_many(self.values == 0) else None
@@ -73,55 +87,44 @@ class Counts:
 
     def divergence(self, mean: Array) -> float:
         """Return the Kullback-Leibler divergence from a mean that is not negative, times gain."""
-        return self._divergence(mean, self._ratio(mean))
-
-    def _ratio(self, mean: Array) -> Array:
         ratio = mean * self._inverse
-        if self._dark is not None:
-            ratio += self._dark
-        return ratio
+        if self._dark is None:
+            return self.deviance(ratio)
+        return self.deviance(ratio + self._dark) + inner(self._dark, mean)
 
-    def _divergence(self, mean: Array, ratio: Array) -> float:
-        terms = ratio - 1
+    def deviance(self, ratio: Array) -> float:
+        """Return the sum of `values` times ratio - 1 - log(ratio)."""
+        if self._suits_kernels(ratio):
+            from pdlops.functionals import divergence_kernels
+
+            return divergence_kernels.deviance(self.values.ravel(), ratio.ravel())
         with np.errstate(divide="ignore"):  # a count of mean zero is infinitely unlikely
-            terms -= namespace(ratio).log(ratio)
-        unseen = 0.0 if self._dark is None else inner(self._dark, mean)
-        return inner(self.values, terms) + unseen
-
-    def nearest_mean(self, z: Array, weight: float | Array) -> tuple[Array, Array]:
-        """Return the prox u of ``weight`` times `divergence`, and the root in its formula.
-
-        u is the positive solution of u^2 - (z - weight) u - weight y = 0. The solvers spend much of
-        their time here, hence the work in place.
-        """
-        shifted, product = z - weight, (4 * weight) * self.values
-        root = shifted * shifted
-        root += product
-        if self._dark is not None:
-            root += float(np.finfo(type_of(z)).tiny)
-        root = namespace(z).sqrt(root)
-        # Twice u is max(2 shifted, 0) + product / (root + |shifted|), which has no cancellation.
-        size = abs(shifted)
-        shifted += size
-        size += root
-        product /= size
-        product += shifted
-        product *= 0.5
-        return product, root
+            return inner(self.values, ratio - 1 - namespace(ratio).log(ratio))
 
     def shrunk(self, z: Array, weight: float | Array) -> Shrunk:
-        """Return `nearest_mean`, with what a search for the weight needs."""
-        mean, root = self.nearest_mean(z, weight)
-        fall = mean - self.values
-        fall /= root
-        fall *= weight
-        ratio = self._ratio(mean)
-        slope = ratio - 1
-        with np.errstate(divide="ignore"):
-            slope /= ratio
-        if self._dark is not None:
-            slope += self._dark
-        return Shrunk(mean, self._divergence(mean, ratio), fall, inner(slope, fall))
+        """Return the prox of ``weight`` times `divergence`.
+
+        That is the positive u with u^2 - (z - weight) u - weight y = 0.
+        """
+        y, xp = self.values, namespace(z)
+        if self._suits_kernels(z):
+            from pdlops.functionals import divergence_kernels
+
+            mean, fall = np.empty(z.size, z.dtype), np.empty(z.size, z.dtype)
+            if not isinstance(weight, float):
+                weight = np.broadcast_to(weight, z.shape).flatten()
+            rate = divergence_kernels.shrink(y.ravel(), z.ravel(), weight, mean, fall)
+            return Shrunk(mean.reshape(z.shape), fall.reshape(z.shape), rate)
+        shifted, product = z - weight, 4 * weight * y
+        root = xp.sqrt(shifted**2 + product + float(np.finfo(type_of(z)).tiny))
+        # In this form it has no cancellation.
+        mean = clipped(shifted, 0.0, math.inf) + product / (2 * (root + abs(shifted)))
+        fall = weight * (mean - y) / root
+        return Shrunk(mean, fall, inner(fall, 1 - quotient(y, mean)))
+
+    def _suits_kernels(self, x: Array) -> bool:
+        is_numpy = type(x) is type(self.values) is np.ndarray
+        return is_numpy and x.size >= _WORTH_COMPILING and x.shape == self.values.shape
 
 
 class Divergence(Functional):
@@ -144,7 +147,7 @@ class Divergence(Functional):
 
     def prox(self, x: Array, tau: float | Array) -> Array:
         offset = self._counts.offset
-        return self._counts.nearest_mean(x + offset, self._factor * tau)[0] - offset
+        return self._counts.shrunk(x + offset, self._factor * tau).mean - offset
 
     def conjugate(self, p: Array) -> float:
         xp, values, share = namespace(p), self._counts.values, p / self._factor

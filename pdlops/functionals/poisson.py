@@ -24,7 +24,7 @@ from pdlops._arrays.real import flat
 from pdlops._input import checks
 from pdlops.functionals.balls import Ball
 from pdlops.functionals.base import Functional, relative
-from pdlops.functionals.divergence import Counts, Shrunk
+from pdlops.functionals.divergence import SAMPLE, Counts, Shrunk, sample
 from pdlops.functionals.expected_divergence import camera_divergence, expected_divergence
 from pdlops.functionals.pieces import Piece, every
 
@@ -32,8 +32,8 @@ from pdlops.functionals.pieces import Piece, every
 _DEEPEST_READING = 8.0
 # The search for a multiplier ends with a step this small, which leaves an error of its square.
 _ROOT_TOL = 1e-5
-# On a large array it starts from the root for about this many samples, found to this tolerance.
-_SAMPLE, _LEAST_STRIDE, _SAMPLE_TOL = 3000, 5, 0.1
+# On an array this many times larger than a sample it starts from the sample's root, a rough one.
+_LEAST_STRIDE, _SAMPLE_TOL = 5, 0.1
 
 
 class KLBall(Ball):
@@ -158,23 +158,17 @@ class KLBall(Ball):
 
     def conjugate(self, p: Array) -> float:
         # The least over m >= max(p, 0) of m (level - sum y log(1 - p / m)) - <p, offset>.
-        xp, y, least = namespace(p), self._counts.values, max(largest(p), 0.0)
+        counts, least = self._counts, max(largest(p), 0.0)
         size, level = max(least, largest(-p)), self.radius * self.gain
         if not size:
             return 0.0
 
-        def logarithms(excess: float) -> tuple[Array, Array]:
-            """Return z / y - 1 and log(z / y) at the maximizer z for m = least + excess."""
-            room = (least - p) + excess
-            rise = p / room
-            if size < least + excess:
-                return rise, xp.log1p(rise)
-            close = xp.log1p(xp.where(rise > -0.5, rise, 0.0))
-            return rise, xp.where(rise > -0.5, close, xp.log((least + excess) / room))
+        y, below = counts.values, least - p
 
         def falling(excess: float) -> tuple[float, float]:
-            rise, logs = logarithms(excess)
-            return inner(y, rise - logs), inner(y * rise, rise) * excess / (least + excess)
+            multiplier, room = least + excess, below + excess
+            rise = p / room  # the maximizer is y (1 + rise)
+            return counts.deviance(multiplier / room), inner(y * rise, rise) * excess / multiplier
 
         unit = p / size
         start = math.sqrt(inner(y * unit, unit) / (2 * level)) * size
@@ -182,8 +176,8 @@ class KLBall(Ball):
         tried, change = _root(falling, level, start, epsilon(p), _ROOT_TOL)
         excess = tried * (1 + change)
         multiplier = least + excess
-        growth = inner(y, logarithms(excess)[1] - p / multiplier)
-        return multiplier * (level + growth) - inner(p, self._counts.extra)
+        growth = counts.deviance((below + excess) / multiplier)
+        return multiplier * (level + growth) - inner(p, counts.extra)
 
 
 def _projected(
@@ -194,7 +188,7 @@ def _projected(
 
     def falling(weight: float) -> tuple[float, float]:
         latest[:] = [counts.shrunk(z, weight * steps)]
-        return latest[0].divergence, latest[0].divergence_fall
+        return counts.divergence(latest[0].mean), latest[0].divergence_fall
 
     weight, change = _root(falling, level, start, epsilon(z), tol)
     return weight * (1 + change), latest[0].mean - change * latest[0].mean_fall
@@ -210,18 +204,13 @@ def _first_weight(counts: Counts, z: Array, level: float) -> float:
 
 def _sampled_weight(counts: Counts, z: Array, steps: float | Array, level: float) -> float | None:
     """Return the weight for a sample of a large array; None if that may lie in the ball."""
-    if type(z) is not np.ndarray or z.size < _LEAST_STRIDE * _SAMPLE:
+    if type(z) is not np.ndarray or z.size < _LEAST_STRIDE * SAMPLE:
         return None
-    stride = z.size // _SAMPLE | 1  # odd, so that it does not keep to a few columns
-
-    def sample(values: NDArray) -> NDArray:
-        return np.broadcast_to(values, z.shape).reshape(-1)[::stride].copy()
-
-    few, point = Counts(sample(counts.values)), sample(z)
+    few, point = counts.sampled, sample(z)
     level *= point.size / z.size
     if not few.values.any() or few.divergence(np.maximum(point, 0)) < 2 * level:
         return None
-    steps = steps if isinstance(steps, float) else sample(steps)
+    steps = steps if isinstance(steps, float) else sample(np.broadcast_to(steps, z.shape))
     return _projected(few, point, steps, level, _first_weight(few, point, level), _SAMPLE_TOL)[0]
 
 

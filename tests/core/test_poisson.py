@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import kl_div
 
 import pdlops
+from pdlops.functionals import divergence
 
 
 def scene(name):
@@ -144,3 +145,23 @@ def test_tuned_is_near_the_best_radius(camera, tmp_path):
     assert again.delta == tuned.delta and again.nmatvec < tuned.nmatvec / 4
     with pytest.raises(ValueError, match="KLBall without a radius"):
         solved(400.0, delta="tuned")
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("level", [0.3, 20, 1e6])
+def test_the_compiled_divergence_and_its_prox_equal_the_plain_ones(level, dtype, monkeypatch):
+    rng, close = np.random.default_rng(0), 3e-4 if dtype == "f4" else 1e-10
+    y = rng.poisson(level, (70, 60)).astype(dtype)
+    z = (level + 3 * level**0.5 * rng.standard_normal(y.shape)).astype(dtype).T.copy().T
+    counts, weights = divergence.Counts(y), (level * rng.uniform(0.1, 3, 60)).astype(dtype)
+    compiled = [counts.shrunk(z, weight) for weight in (0.5 * level, weights)]
+    found = counts.divergence(compiled[0].mean)
+    expected = kl_div(y.astype(float), compiled[0].mean.astype(float)).sum()
+    assert found == pytest.approx(expected, rel=close)
+    assert counts.divergence(0 * z) == np.inf
+
+    monkeypatch.setattr(divergence, "_WORTH_COMPILING", np.inf)
+    assert counts.divergence(compiled[0].mean) == pytest.approx(found, rel=close)
+    for fast, weight in zip(compiled, (0.5 * level, weights), strict=True):
+        for ours, plain in zip(fast, counts.shrunk(z, weight), strict=True):
+            np.testing.assert_allclose(ours, plain, atol=close * np.max(np.abs(plain)))

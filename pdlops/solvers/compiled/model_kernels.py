@@ -9,11 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 from numpy.typing import NDArray
 
-from pdlops._runtime.jit import kernel
+from pdlops._runtime.jit import at, kernel
 
 # Entries that a half step takes at a time: enough to hide the start of a loop, and few enough for
 # all the half steps in flight to stay in the cache.
@@ -29,19 +27,6 @@ _part = kernel(
 )
 
 
-def _at(values: Any, index: Any) -> Any:
-    """Return an entry of an array, or the number that stands for all of its entries."""
-    return values[index] if isinstance(values, np.ndarray) else values
-
-
-@overload(_at)
-def _compiled_at(values, index):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    # Without annotations, since numba compares its signature with the lambdas'.
-    if isinstance(values, types.Array):
-        return lambda values, index: values[index]
-    return lambda values, index: values
-
-
 @_part
 def _tapped(total: Any, source: NDArray, places: Any, weights: Any, index: Any) -> Any:
     for tap in range(len(places)):
@@ -53,11 +38,11 @@ def _tapped(total: Any, source: NDArray, places: Any, weights: Any, index: Any) 
 def _least(own: Any, j: Any, stiffness: Any, pull: Any) -> Any:
     """Return the x that minimizes the separable term plus stiffness x^2 / 2 - pull x."""
     weight, curvature, kink, lower, upper = own
-    pull += _at(curvature, j) * _at(kink, j)
-    stiffness += _at(curvature, j)
-    x = max(_at(kink, j), (pull - _at(weight, j)) / stiffness)
-    x = min(x, (pull + _at(weight, j)) / stiffness)
-    return min(max(x, _at(lower, j)), _at(upper, j))
+    pull += at(curvature, j) * at(kink, j)
+    stiffness += at(curvature, j)
+    x = max(at(kink, j), (pull - at(weight, j)) / stiffness)
+    x = min(x, (pull + at(weight, j)) / stiffness)
+    return min(max(x, at(lower, j)), at(upper, j))
 
 
 @_part
@@ -68,7 +53,7 @@ def _descend(arrays: Any, column: Any, primal: Any, step: NDArray, start: int, s
     inertia, overshoot = step[0], step[2]
     for i in range(np.uint64(start), np.uint64(stop)):
         j = first + i
-        old, tie = x[j], _at(coupling, j)
+        old, tie = x[j], at(coupling, j)
         slope = _tapped(-inertia * old - tie * target[j], dual, places, weights, i)
         new = _least(own, j, inertia + tie, -slope)
         ahead[j] = new + (new - old)
@@ -96,7 +81,7 @@ def _ascend(
             scale[i] += value * value
     damping, row = real(1 / (1 + sigma * softness)), members[low][0]
     for i in range(count):
-        scale[i] = min(damping, radius * _at(emphasis, row + first + i) / math.sqrt(scale[i]))
+        scale[i] = min(damping, radius * at(emphasis, row + first + i) / math.sqrt(scale[i]))
     for k in range(low, high):
         row, moved = members[k][0], room[k]
         for i in range(count):
@@ -146,7 +131,7 @@ def gather(dual: NDArray, columns: Any, points: int, slope: NDArray) -> None:
 def nearest(target: NDArray, coupling: Any, own: Any, x: NDArray) -> None:
     """Set x to the prox of the separable term at the target."""
     for j in range(x.size):
-        x[j] = _least(own, j, _at(coupling, j), _at(coupling, j) * target[j])
+        x[j] = _least(own, j, at(coupling, j), at(coupling, j) * target[j])
 
 
 @_sum
@@ -175,7 +160,7 @@ def value_and_gap(arrays: Any, tables: Any, points: int, room: NDArray) -> tuple
             for i in range(count):
                 length = math.sqrt(squares[i])
                 rounded = min(length, corner)
-                height = radius * _at(emphasis, row + first + i) * max(length - corner, real(0))
+                height = radius * at(emphasis, row + first + i) * max(length - corner, real(0))
                 height += half_curvature * rounded * rounded
                 values += height
                 gaps += height - pairings[i]
@@ -194,7 +179,7 @@ def data_step(
     (slope, symbol), one = model, c.dtype.type(1)
     rise = fall = c.dtype.type(0)
     for i in range(c.size):
-        give = one / (_at(coupling, i) + multiplier * symbol[i])
+        give = one / (at(coupling, i) + multiplier * symbol[i])
         move[i] = -give * (pull[i] + multiplier * (slope[i] + symbol[i] * c[i]))
         u = c[i] + move[i]
         gradient = slope[i] + symbol[i] * u
@@ -208,5 +193,5 @@ def rise(c: NDArray, slope: NDArray, symbol: Any) -> float:
     """Return q(c) - q(0)."""
     total = 0.0
     for i in range(c.size):
-        total += c[i] * (slope[i] + slope[i] + _at(symbol, i) * c[i])
+        total += c[i] * (slope[i] + slope[i] + at(symbol, i) * c[i])
     return total
