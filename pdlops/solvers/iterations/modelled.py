@@ -347,7 +347,9 @@ class ModelIteration(CertifiedIteration):
             candidate = self._candidate()
             errors = self.certifier.quickly(candidate, self._effort)
             # Only a full check may leave errors behind that would count as converged.
-            self._keep(errors if worst(errors) > self.tol else UNKNOWN, candidate.x)
+            if worst(errors) <= self.tol:
+                errors = errors._replace(gap=2 * self.tol, is_bound=False)
+            self._keep(errors, candidate.x)
         return super().answer(status)
 
     def _handed_on(self) -> tuple[NDArray, list[NDArray]]:

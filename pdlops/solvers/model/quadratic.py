@@ -98,7 +98,7 @@ class Quadratic:
         if earlier is None:
             self._limit(math.inf)
             return
-        fall = earlier[0] - misfit
+        fall = 2 * float(-step @ slope) + change  # of the misfit, without cancellation
         self._limit(fall)
 
         curved = self.symbol * step
