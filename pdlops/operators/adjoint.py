@@ -60,10 +60,10 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
 
 def _products_with_noise(linear: LinearMap) -> tuple[Array, Array, Array, Array]:
     """Return u, K u, v and K* v."""
-    if linear.trials is None:
+    if linear.responses is None:
         u, v = random_like(linear.domain, seed=1), random_like(linear.range, seed=2)
         return u, linear.forward(u), v, linear.adjoint(v)
-    (u, image), (v, back) = linear.trials
+    (u, image), (v, back) = linear.responses
     dims, dimsd = linear.domain.shape, linear.range.shape
     return reshaped(u, dims), reshaped(image, dimsd), reshaped(v, dimsd), reshaped(back, dims)
 

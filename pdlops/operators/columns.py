@@ -42,7 +42,7 @@ def map_for(
 
 
 def _each_column(one: LinearMap, count: int) -> LinearMap:
-    xp, one.trials = namespace(one.domain), None
+    xp, one.responses = namespace(one.domain), None
 
     def repeated(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def apply(flat: Array) -> Array:

@@ -21,7 +21,7 @@ from pdlops._arrays import (
     type_of,
 )
 from pdlops.operators.gate import Gate
-from pdlops.operators.soundness import Trial
+from pdlops.operators.soundness import Response
 from pdlops.operators.structure import Stencil, stencil_of
 
 Product = Callable[[Array], Array]
@@ -51,7 +51,7 @@ class LinearMap:
     verified: bool = field(default=False, init=False)
     """Whether a dot test found the adjoint exact."""
     products: int = field(default=0, init=False)
-    trials: tuple[Trial, Trial] | None = field(default=None, init=False)
+    responses: tuple[Response, Response] | None = field(default=None, init=False)
     """The forward and the adjoint product that told the types, until the dot test has had them."""
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""

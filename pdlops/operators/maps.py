@@ -126,7 +126,7 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
     tied = LinearMap(matvec, rmatvec, domain, data, rounding, operator)
     tied.products = 2
     if type_of(back) == type_of(domain) and type_of(image) == type_of(data) == dtype:
-        tied.trials = forward, backward
+        tied.responses = forward, backward
     return tied
 
 

@@ -31,7 +31,7 @@ from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import Product, Products, by_parts
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.relocation import relocated
-from pdlops.operators.soundness import Trial, checked_product, not_half
+from pdlops.operators.soundness import Response, checked_product, not_half
 from pdlops.operators.structure import is_real_linear
 
 
@@ -114,7 +114,7 @@ def _refuse_if_not_real(matvec: Product, template: Array, name: str) -> None:
         )
 
 
-def tried(product: Product, template: Array, name: str, seed: int = 0) -> Trial:
+def tried(product: Product, template: Array, name: str, seed: int = 0) -> Response:
     """Check a product, and say whose fault it is if that fails."""
 
     def guarded(x: Array) -> Array:
@@ -124,7 +124,7 @@ def tried(product: Product, template: Array, name: str, seed: int = 0) -> Trial:
     return checked_product(guarded, template, name, seed)
 
 
-def zeros_for(trial: Trial, shape: tuple[int, ...]) -> Array:
+def zeros_for(response: Response, shape: tuple[int, ...]) -> Array:
     """Return zeros of the type of its result."""
-    dtype = type_of(trial.result)
-    return new_zeros(trial.noise, shape, dtype if dtype.kind in "fc" else np.float64)
+    dtype = type_of(response.result)
+    return new_zeros(response.noise, shape, dtype if dtype.kind in "fc" else np.float64)

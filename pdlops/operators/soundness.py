@@ -41,7 +41,7 @@ def not_half(result: Array, name: str) -> Array:
     return result
 
 
-class Trial(NamedTuple):
+class Response(NamedTuple):
     """Flat white noise, and a copy of what a product made of it."""
 
     noise: Array
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
 def checked_product(
     product: Callable[[Array], Array], template: Array, name: str, seed: int = 0
-) -> Trial:
+) -> Response:
     """Apply a product to noise; refuse one that is not finite, overwrites its input or varies."""
     noise = flattened(random_like(template, seed))
     argument, state = copied(noise), _random_state()
@@ -60,7 +60,7 @@ def checked_product(
     if everywhere(template, _random_state() != state, "max"):
         for _ in range(_REPEATS_IF_RANDOM):
             refuse_if_unequal(result, product(copied(noise)), name)
-    return Trial(noise, result)
+    return Response(noise, result)
 
 
 def differ(first: Array, second: Array) -> bool:

@@ -54,7 +54,7 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     for key, linear in maps.items():
         if dot_test:
             check_adjoint(linear, "Op" if key is None else f"Op[{key!r}]")
-        linear.trials = None
+        linear.responses = None
 
     data = _common_range(maps)
     fidelity = ask.of_ellipsoid(Ellipsoid(0.0))
