@@ -11,6 +11,7 @@ import pylops
 import pytest
 from oracle import DIMS, distance
 from pylops.optimization.callback import Callbacks
+from scipy.ndimage import gaussian_filter
 
 import pdlops
 
@@ -25,6 +26,8 @@ with np.load(FIXTURES / "inputs_of_checkpoints.npz") as stored:
 OPAQUE = 1 * pylops.MatrixMult(A)
 BOXED = pdlops.TV(DIMS) + pdlops.Box(0, 1)
 IGNORING = pdlops.L2Ball(DELTA, weights=np.arange(14) > 0)
+BLUR = pdlops.MatrixFree(*[lambda x: gaussian_filter(x, 1.0, mode="wrap")] * 2, (10, 12))
+BLURRED = BLUR @ np.tri(10, 12) + 0.1 * np.random.default_rng(0).standard_normal((10, 12))
 
 RUNS = {
     "dense": lambda **k: pdlops.condat_vu(A, Y, pdlops.L1(), delta=DELTA, **k),
@@ -43,6 +46,9 @@ RUNS = {
     "krylov": lambda **k: pdlops.solve(OPAQUE, Y, pdlops.SquaredGradient(24), delta=DELTA, **k),
     "interior_point": lambda **k: pdlops.solve(
         SMOOTH, SMOOTHED, pdlops.L1() + pdlops.Box(-9, 9), delta=0.1, **k
+    ),
+    "spectral": lambda **k: pdlops.RestartedPDHG(BLUR).solve(
+        BLURRED, pdlops.TV(BLUR.dims), delta=1.0, **k
     ),
     "zero_weight": lambda **k: pdlops.solve(A, Y, BOXED, fidelity=IGNORING, **k),
     "zero_weight_fixed": lambda **k: pdlops.condat_vu(
@@ -251,8 +257,8 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_later_version_is_refused(saved):
-    rewrite(saved, lambda header, entries: header.update(version=4))
-    refused(saved, "version 4.*Upgrade")
+    rewrite(saved, lambda header, entries: header.update(version=5))
+    refused(saved, "version 5.*Upgrade")
 
 
 def test_an_unusable_path_is_refused_before_the_run(tmp_path):

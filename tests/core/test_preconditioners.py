@@ -10,8 +10,7 @@ from scipy.ndimage import gaussian_filter
 import pdlops
 from pdlops.solvers import dense
 from pdlops.solvers.convergence.certificate import Certificate
-from pdlops.solvers.iterations import pdhg_step_in_basis, restarts, step_weights
-from pdlops.solvers.iterations.pdhg_step import Step
+from pdlops.solvers.iterations import restarts, step_weights
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
@@ -95,25 +94,6 @@ def test_an_exact_model_is_the_matrix():
     assert [*metric.squares(x.reshape(DIMS))] == pytest.approx(
         [np.sum((K @ x) ** 2), slopes, x @ x]
     )
-
-
-@pytest.mark.parametrize("mode", ["reflect", "wrap"])
-@pytest.mark.parametrize("options", [{"delta": 0.2}, {"fidelity": 30 * pdlops.SquaredL2()}])
-def test_steps_in_the_basis_are_the_plain_steps_without_their_products(monkeypatch, mode, options):
-    def run():
-        solver = pdlops.RestartedPDHG(blur(mode))
-        reg = pdlops.TV(DIMS) + pdlops.Box(0, 1)
-        x = solver.run(solver.setup(data_for(blur(mode))[0], reg, tol=1e-12, **options), 58)
-        return x, solver.v, solver.cost, solver.result().nmatvec
-
-    *quick, few = run()
-    monkeypatch.setattr(
-        pdhg_step_in_basis, "StepInBasis", lambda problem, metric, _: Step(problem, metric)
-    )
-    *plain, many = run()
-    for ours, expected in zip(quick, plain, strict=True):
-        assert distance(ours, expected) < 1e-7
-    assert few < many - 70
 
 
 @pytest.mark.parametrize("name", ["mirrored blur", "blur with zero edges", "smooth kernel"])

@@ -4,7 +4,7 @@ A checkpoint is a NumPy .npz archive without pickles. Its entry "header" is JSON
 "format", "version", "problem" (a digest of each part of the problem), "method" (the iteration that
 was running), "choice" (how delta was found) and "state", in which {"array": name, ...} stands for
 another entry. The entry "y" holds the data. Preconditioners are seeded, so they are built again
-instead of being stored. `older_files` says how versions 1 and 2 differ.
+instead of being stored. `older_files` says how earlier versions differ.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice
 from pdlops.solvers.problem import Problem
 
-_FORMAT, _VERSION = "pdlops checkpoint", 3
+_FORMAT, _VERSION = "pdlops checkpoint", 4
 _UNREADABLE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "The file is unchanged; delete it or choose another path to start afresh."
 

@@ -1,8 +1,9 @@
-"""Checkpoints of format versions 1 and 2.
+"""Checkpoints of format versions 1 to 3.
 
-They hold no y, but its SHA-256 at the end of the digest of the data. Version 1 has no "choice", and
-another state for the methods of `solve`. Of that only the iterates and residuals are taken, since
-its certificate cannot be relied on.
+Restarted PDHG may hold its point there in the basis of its preconditioner, so it restarts from the
+iterates. Versions 1 and 2 hold no y, but its SHA-256 at the end of the digest of the data. Version
+1 has no "choice", and another state for the methods of `solve`. Of that only the iterates and
+residuals are taken, since its certificate cannot be relied on.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from pdlops.solvers.driver.state import decode, fill
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.iterations.certified import CertifiedIteration
+from pdlops.solvers.iterations.restarted_pdhg import RestartedIteration
 
 _STEPS = "step size or geometry"
 
@@ -42,14 +44,22 @@ def load(
         iteration.adopt(
             *(decode(state[key], None, arrays, template) for key in ("x", "duals", "residuals"))
         )
-    else:
-        # What the state has gained since, as it is at the start.
-        state["certifier"]["object"]["not_before"] = 0.0
-        if "watchdog" in state:
-            state["watchdog"]["object"].update(search=None, misses=[])
-            state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
+    elif header["version"] == 2:
+        _add_since_version_2(state)
         fill(own, iteration, arrays, template)
         iteration.distrust_state()
+    else:
+        fill(own, iteration, arrays, template)
+        if isinstance(iteration, RestartedIteration) and iteration.T.metric.is_spectral:
+            iteration.distrust_state()
+
+
+def _add_since_version_2(state: dict[str, Any]) -> None:
+    """Add what the state has gained, as it is at the start of a run."""
+    state["certifier"]["object"]["not_before"] = 0.0
+    if "watchdog" in state:
+        state["watchdog"]["object"].update(search=None, misses=[])
+        state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
 
 
 def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:

@@ -218,7 +218,7 @@ class CertifiedIteration(Iteration):
         self._keep(UNKNOWN)
 
     def distrust_state(self) -> None:
-        """Mend a state that was saved under another choice of preconditioner."""
+        """Mend a state that was saved by an earlier version, with other steps or metrics."""
 
     def settings(self) -> list[Any]:
         return [self.plan.model]

@@ -223,14 +223,6 @@ class Step:
 
     # Points.
 
-    def to_inner(self, z: Point) -> Point:
-        """Return a point in the coordinates that T works in, which a subclass may choose."""
-        return z
-
-    def to_outer(self, z: Point) -> Point:
-        """Undo `to_inner`."""
-        return z
-
     def point_at(self, x: Array, duals: list[Array], residual: Array) -> Point:
         """Return the point to start from, given the duals of the problem's own blocks."""
         if any(map(norm, duals)):

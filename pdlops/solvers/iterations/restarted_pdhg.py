@@ -16,8 +16,7 @@ from pdlops.solvers.iterations import restarts, step_weights
 from pdlops.solvers.iterations.audition import Audition
 from pdlops.solvers.iterations.certified import Best, CertifiedIteration, Plan
 from pdlops.solvers.iterations.costs import first_order_seconds
-from pdlops.solvers.iterations.pdhg_step import Point
-from pdlops.solvers.iterations.pdhg_step_in_basis import step_for
+from pdlops.solvers.iterations.pdhg_step import Point, Step
 from pdlops.solvers.iterations.watchdog import Watchdog
 from pdlops.solvers.preconditioners.choice import metric_for
 from pdlops.solvers.preconditioners.metric import Metric
@@ -58,19 +57,17 @@ class RestartedIteration(CertifiedIteration):
         "watchdog": "watchdog",
     }
 
-    _unshown: Point | None
-
     def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
         problem, model = dispatch.with_compiled_gradients(plan.problem), model or plan.model
         metric = metric_for(problem, model)
         self._use(problem, metric)
         self.watchdog = Watchdog(problem, plan.tol, metric, is_cheap=model == "exact")
-        self._audition, self._unshown = Audition(), None
+        self._audition = Audition()
         super().__init__(replace(plan, problem=problem), x, duals, model)
 
     def _use(self, problem: Problem, metric: Metric) -> None:
         self.method = "restarted PDHG" + (f" with {metric.name}" if metric.name else "")
-        self.T = step_for(problem, metric)
+        self.T = Step(problem, metric)
         self._anchored = not (metric.is_spectral and problem.penalties)
         self._balancing = step_weights.ANCHORED if self._anchored else step_weights.ON_IMAGES
 
@@ -107,7 +104,7 @@ class RestartedIteration(CertifiedIteration):
     def _change_to(self, metric: Metric) -> None:
         problem, before = self.problem, self.T
         self.earlier_methods = [*self.earlier_methods, self.method]
-        x = before.admissible(before.to_outer(self.point))
+        x = before.admissible(self.point)
         self._use(problem, metric)
         if self.error < _WORTH_GOING_ON:
             self.T.adopt(before.weights[: len(problem.blocks)])
@@ -127,39 +124,10 @@ class RestartedIteration(CertifiedIteration):
         is_cheap = patience < math.inf and dense.is_affordable(problem)
         return 0 if is_cheap and dense.flatness(problem) < _ILL_POSED else patience
 
-    def _show(self, z: Point) -> None:
-        self._unshown = None
-        self.x, self._duals, self._Kx = z.x, z.v[: len(self.problem.blocks)], [z.residual]
-
-    def _catch_up(self) -> None:
-        """Bring the last dual and residual out of T's coordinates, now that they are read."""
-        if self._unshown is not None:
-            self._show(self.T.to_outer(self._unshown))
-
-    @property
-    def duals(self) -> list[Array]:
-        self._catch_up()
-        return self._duals
-
-    @duals.setter
-    def duals(self, duals: list[Array]) -> None:
-        self._catch_up()
-        self._duals = duals
-
-    @property
-    def Kx(self) -> list[Array]:
-        self._catch_up()
-        return self._Kx
-
-    @Kx.setter
-    def Kx(self, Kx: list[Array]) -> None:
-        self._catch_up()
-        self._Kx = Kx
-
     def move_to(self, x: Array) -> None:
         self.Kx, self.x = [self.problem.data.forward(x)], x
         self.schedule = restarts.Schedule(self._anchored)
-        self._restart_at(self.T.to_inner(self.T.point_at(x, self.duals, self.residual)))
+        self._restart_at(self.T.point_at(x, self.duals, self.residual))
 
     def recover(self) -> None:
         self.move_to(self.x)
@@ -195,31 +163,22 @@ class RestartedIteration(CertifiedIteration):
             r = min(_OVER_RELAXATION, T.most_relaxation)
             self.point = mapped = mapped.mixed(r, self.point, 1 - r, in_place=True)
 
-        self._show(mapped)
-        self._unshown = mapped
+        self.x, self.duals = mapped.x, mapped.v[: len(self.problem.blocks)]
+        self.Kx = [mapped.residual]
         self._log(norm(mapped.residual))
-        del mapped
         if check and not self.verdict:
-            self._review(subgradient, restart)
+            self._review(mapped, subgradient, restart)
 
-    def _review(self, subgradient: Array, restart: bool) -> None:
-        T, mapped = self.T, self._unshown
-        assert mapped is not None
+    def _review(self, mapped: Point, subgradient: Array, restart: bool) -> None:
+        T = self.T
         if restart:
             moves = T.moves(self.origin, mapped)
             self._restart_at(mapped)
             T.forget_inverse()
-        is_point, mapped = mapped is self.point, T.to_outer(mapped)
-        self._show(mapped)
-        # One set of arrays at a time; coming back also rids the residual of its drift.
-        self.point = mapped if is_point else self.point
-        try:
-            errors = self._certify(mapped, subgradient)
-            if not self.verdict and self.patience > _SHORT_PATIENCE:
-                with suppress(Stopped):
-                    self._watch(T.admissible(mapped), errors.infeasibility)
-        finally:
-            self.point = T.to_inner(mapped) if is_point else self.point
+        errors = self._certify(mapped, subgradient)
+        if not self.verdict and self.patience > _SHORT_PATIENCE:
+            with suppress(Stopped):
+                self._watch(T.admissible(mapped), errors.infeasibility)
         if restart:
             T.reweight(self._balancing.rebalanced(T.weights, *moves, errors))
         self.gave_up = self._is_too_slow()

@@ -41,11 +41,11 @@ class Basis:
             return self
         return replace(self, vectors=moved(self.vectors, template))
 
-    def forward(self, x: Array, *, overwrite: bool = False) -> Array:
+    def forward(self, x: Array) -> Array:
         x = reshaped(x, self.shape)
         if self.vectors is not None:
             x = self._along_axis(conjugated(self.vectors).T, x)
-        return transformed(x, self.kind, self.axes, overwrite=overwrite) if self.axes else x
+        return transformed(x, self.kind, self.axes) if self.axes else x
 
     def back(self, coefficients: Array, template: Array) -> Array:
         """Return the array like ``template`` with these coefficients, which it may overwrite."""

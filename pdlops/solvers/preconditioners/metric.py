@@ -15,8 +15,6 @@ class Inverse(NamedTuple):
     apply: Callable[[Array], Array]
     tau: float | Array = 1.0
     """The same as the steps of a prox, where the metric is diagonal."""
-    in_basis: Callable[[Array], object] = lambda coefficients: None
-    """For a spectral metric, applies it to coefficients in place."""
 
 
 class Gram(NamedTuple):
@@ -51,8 +49,6 @@ class Metric(ABC):
     """Whether it is diagonal in the basis of a fast transform."""
     is_low_rank = False
     """Whether the operator is modelled by a few singular vectors."""
-    damps = False
-    """Whether the operator's spectral model is other than a multiple of the identity."""
     misfit = 1.0
     """The share of K* K that the fidelity's model leaves unexplained, if that was measured."""
     exact: PerTerm[bool] | None = None

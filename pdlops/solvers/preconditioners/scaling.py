@@ -141,7 +141,7 @@ class BetweenGains(Metric):
         )
         self.misfit = inner.misfit
         self.name = f"{inner.name}, between the columns' gains"
-        self.is_spectral, self.damps = inner.is_spectral, inner.damps
+        self.is_spectral = inner.is_spectral
         self.gains = inner.gains
         self._raised = largest(-self.columns) ** -2
 

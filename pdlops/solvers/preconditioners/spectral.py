@@ -40,7 +40,6 @@ class Spectral(Metric):
         self.basis, self.domain, self.is_bound = basis.on(domain), domain, is_bound
         self.name = f"a spectral preconditioner in {basis.name}"
         self.gains = symbols.each(lambda each: math.sqrt(largest(each)))
-        self.damps = not isinstance(symbols.data, float)
         # Rounding errors along a direction that no term sees must not be divided by zero.
         least = epsilon(domain) ** 0.75
 
@@ -63,12 +62,13 @@ class Spectral(Metric):
     def inverse(self, weights: PerTerm[float]) -> Inverse:
         basis, domain, (factors, scale) = self.basis, self.domain, self.reciprocal(weights)
 
-        def in_basis(coefficients: Array) -> Array:
+        def apply(g: Array) -> Array:
+            coefficients = basis.forward(g)
             coefficients *= factors
             coefficients *= scale
-            return coefficients
+            return basis.back(coefficients, domain)
 
-        return Inverse(lambda g: basis.back(in_basis(basis.forward(g)), domain), in_basis=in_basis)
+        return Inverse(apply)
 
     def squares(self, x: Array) -> PerTerm[float]:
         c = self.basis.forward(x)

@@ -22,7 +22,7 @@ class SpreadBasis(Basis):
 
     layout: Any = None
 
-    def forward(self, x: Array, *, overwrite: bool = False) -> Array:
+    def forward(self, x: Array) -> Array:
         return self.layout.wrap(self._transformed(x, inverse=False))
 
     def back(self, coefficients: Array, template: Array) -> Array:
