@@ -15,7 +15,7 @@ from pdlops._runtime.jit import at, kernel
 
 # Entries that a half step takes at a time: enough to hide the start of a loop, and few enough for
 # all the half steps in flight to stay in the cache.
-CHUNK = 1024
+CHUNK = 2048
 
 # Without numba's reference counts, which would cost more than a short loop. A sum must show a NaN,
 # by which a run finds out that it has failed. What Python never calls compiles sooner unwrapped.

@@ -176,7 +176,7 @@ class ModelIteration(CertifiedIteration):
         x = layout.flat(self.x) - sweeps.regularizer.center
         weight = np.where(own.weight < math.inf, own.weight, 0.0)
         forces = weight + own.curvature * abs(x)
-        forces += splitting.strength * math.sqrt(sweeps.squared_norm / 8)  # 1 for TV of an image
+        forces += splitting.strength * math.sqrt(sweeps.squared_norm / (4 * len(layout.grid)))
         size, force = norm(x * stiffness**0.5), norm(forces / stiffness**0.5)
         if not (size > 0 and force > 0 and (splitting.cost > 0 or not others)):
             return False

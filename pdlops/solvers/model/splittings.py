@@ -132,7 +132,7 @@ class Direct(Splitting):
     _ACCELERATION, _HEAD_START, _SIGMA = 0.33, 6, 0.3
     # The misfit falls at most in proportion to the multiplier, and mostly far slower. So its moves
     # grow bolder each time that they fall short, and more timid once they overshoot.
-    _TIMID, _BOLD, _EMBOLDENING = 1.5, 6.0, 1.2
+    _TIMID, _BOLD, _EMBOLDENING = 2.0, 12.0, 1.5
 
     def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
         super().__init__(sweeps, model, share)

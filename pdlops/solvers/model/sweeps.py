@@ -18,7 +18,7 @@ from pdlops.solvers.model.regularizer import Regularizer
 
 _RELAXATION = 1.95
 # A thread's share of a batch, in entries times steps, that outweighs waking it.
-_WORTH_A_THREAD = 2**17
+_WORTH_A_THREAD = 2**19
 # A strip is at least this many times as wide as the part of it that a batch leaves for later.
 _STRIP_OVER_WEDGE = 2
 
