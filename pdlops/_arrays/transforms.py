@@ -13,7 +13,7 @@ _MOST_KEPT = 16
 _kept_tables: dict[tuple[str, int, np.dtype], list[Array]] = {}
 
 
-def _workers(x: Array) -> int:
+def workers_for(x: Array) -> int:
     """Return the threads for a transform. OMP_NUM_THREADS limits them, as it does BLAS's."""
     if x.size < _THREADED_FROM:
         return 1
@@ -31,7 +31,7 @@ def transformed(
     xp, name = namespace(x), f"{'i' * inverse}{kind.lower()}n"
     if xp is np:
         return getattr(scipy.fft, name)(
-            x, axes=axes, norm="ortho", overwrite_x=overwrite, workers=_workers(x)
+            x, axes=axes, norm="ortho", overwrite_x=overwrite, workers=workers_for(x)
         )
     if kind == "FFT":
         x = cast(x, np.result_type(type_of(x), np.complex64))

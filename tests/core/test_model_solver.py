@@ -15,9 +15,12 @@ from scipy.ndimage import gaussian_filter
 import pdlops
 from pdlops.solvers import dense
 from pdlops.solvers.model import sweeps
+from pdlops.solvers.model.coordinates import HalfSpectrum
+from pdlops.solvers.model.layout import Layout
 from pdlops.solvers.model.regularizer import regularizer_of
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
+from pdlops.solvers.preconditioners.bases import Basis
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHAPE, SIZE = (13, 15), 195
@@ -226,7 +229,7 @@ def test_an_l1_term_may_flatten_the_image_altogether():
     assert not r.x.any()
 
 
-RESUMED = ["mask", "mirrored blur", "padded blur", "high pass", "wide"]
+RESUMED = ["mask", "mirrored blur", "periodic blur", "padded blur", "high pass", "wide"]
 
 
 def resumable(name):
@@ -313,3 +316,13 @@ def test_threads_give_the_result_of_one(monkeypatch):
     )
     np.testing.assert_allclose(swept((400, 33), 7)[2], alone, atol=1e-6)
     assert calls == [3, 2]
+
+
+@pytest.mark.parametrize("shape", [(9,), (6, 8), (4, 5, 7)])
+def test_half_a_spectrum_holds_the_same_model_as_the_whole(shape):
+    x, taps = np.random.default_rng(3).standard_normal((2, *shape))
+    symbol = abs(np.fft.fftn(taps)) ** 2
+    half = HalfSpectrum(Layout(shape, (), False), np.float64, Basis("FFT", shape))
+    product = half.back(half.stored(symbol) * half.of(x.ravel()))
+    np.testing.assert_allclose(product, np.fft.ifftn(symbol * np.fft.fftn(x)).real.ravel())
+    assert np.linalg.norm(half.of(x.ravel())) == pytest.approx(np.linalg.norm(x))

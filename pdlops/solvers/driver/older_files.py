@@ -1,9 +1,10 @@
 """Checkpoints of format versions 1 to 3.
 
-Restarted PDHG may hold its point there in the basis of its preconditioner, so it restarts from the
-iterates. Versions 1 and 2 hold no y, but its SHA-256 at the end of the digest of the data. Version
-1 has no "choice", and another state for the methods of `solve`. Of that only the iterates and
-residuals are taken, since its certificate cannot be relied on.
+Restarted PDHG may hold its point there in the basis of its preconditioner, and the model solver
+whole Fourier transforms, so they restart from the iterates. Versions 1 and 2 hold no y, but its
+SHA-256 at the end of the digest of the data. Version 1 has no "choice", and another state for the
+methods of `solve`. Of that only the iterates and residuals are taken, since its certificate cannot
+be relied on.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from pdlops.solvers.driver.state import decode, fill
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.iterations.certified import CertifiedIteration
+from pdlops.solvers.iterations.modelled import ModelIteration
 from pdlops.solvers.iterations.restarted_pdhg import RestartedIteration
 
 _STEPS = "step size or geometry"
@@ -44,14 +46,19 @@ def load(
         iteration.adopt(
             *(decode(state[key], None, arrays, template) for key in ("x", "duals", "residuals"))
         )
-    elif header["version"] == 2:
-        _add_since_version_2(state)
-        fill(own, iteration, arrays, template)
-        iteration.distrust_state()
     else:
+        if header["version"] == 2:
+            _add_since_version_2(state)
         fill(own, iteration, arrays, template)
-        if isinstance(iteration, RestartedIteration) and iteration.T.metric.is_spectral:
+        if header["version"] == 2 or _may_be_in_a_basis(iteration):
             iteration.distrust_state()
+
+
+def _may_be_in_a_basis(iteration: CertifiedIteration) -> bool:
+    """Tell whether the state may hold coefficients of a transform that version 4 does not."""
+    if isinstance(iteration, RestartedIteration):
+        return iteration.T.metric.is_spectral
+    return isinstance(iteration, ModelIteration)
 
 
 def _add_since_version_2(state: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -89,7 +90,8 @@ class ModelIteration(CertifiedIteration):
         self._layout, self._image, self._gain = regularizer.layout, regularizer.image, model.gain
         self._scale = (reading.squares.weights / model.gain) ** 2
         """The squared weights, in the units of the model."""
-        self.splitting = splitting_for(reading, plan.tol)
+        self._new_splitting = partial(splitting_for, reading, plan.tol)
+        self.splitting = self._new_splitting()
         quadratic = self.splitting.model
         self._follows = isinstance(model, Subspace) or not quadratic.is_exact
         """Whether the origin moves at every step."""
@@ -153,6 +155,10 @@ class ModelIteration(CertifiedIteration):
         self._x = self._residual = None
         self.move_to(self.x)
         self._keep(UNKNOWN)
+
+    def distrust_state(self) -> None:
+        self.move_to(self.x)
+        self.splitting = self._new_splitting()
 
     # The start
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
+from pdlops._arrays.transforms import workers_for
 from pdlops.solvers.model.gram import Model
 from pdlops.solvers.model.layout import Layout
 from pdlops.solvers.model.subspace import BLOCK, Subspace
@@ -49,25 +51,50 @@ class Transformed(Entries):
 
     def __init__(self, layout: Layout, real: type[np.floating], basis: Basis) -> None:
         super().__init__(layout, real)
-        self._complex = np.result_type(real, np.complex64)
-        self._like = np.zeros((), self._complex if layout.is_complex else real)
-        self._is_paired = layout.is_complex or basis.kind == "FFT"
+        self._type = np.result_type(real, np.complex64 if layout.is_complex else real)
         if basis.vectors is not None:
-            basis = replace(basis, vectors=basis.vectors.astype(self._like.dtype))
+            basis = replace(basis, vectors=basis.vectors.astype(self._type))
         self.basis, self.name = basis, f"model in {basis.name}"
+        self._like = np.broadcast_to(np.zeros((), self._type), basis.shape)
 
     def stored(self, symbol: Any) -> NDArray:
         symbol = np.broadcast_to(symbol, self.basis.shape).astype(self.real).reshape(-1)
-        return symbol.repeat(2) if self._is_paired else symbol
+        return symbol.repeat(2) if self.layout.is_complex else symbol
 
     def of(self, x: NDArray) -> NDArray:
-        x = self.layout.shaped(x).astype(self._like.dtype, copy=False)
+        x = self.layout.shaped(x).astype(self._type, copy=False)
         return np.ascontiguousarray(self.basis.forward(x)).reshape(-1).view(self.real)
 
     def back(self, c: NDArray) -> NDArray:
-        c = c.view(self._complex) if self._is_paired else c
-        like = np.broadcast_to(self._like, self.basis.shape)
-        return self.layout.flat(self.basis.back(c.reshape(like.shape), like))
+        c = c.view(self._type).reshape(self.basis.shape)
+        return self.layout.flat(self.basis.back(c, self._like))
+
+
+class HalfSpectrum(Entries):
+    """The Fourier coefficients of a real unknown, without the half that mirrors the other."""
+
+    def __init__(self, layout: Layout, real: type[np.floating], basis: Basis) -> None:
+        super().__init__(layout, real)
+        self._shape, self.name = basis.shape, f"model in {basis.name}"
+        size = basis.shape[-1]
+        self._weights = np.where(2 * np.arange(size // 2 + 1) % size, math.sqrt(2), 1).astype(real)
+        """A coefficient whose mirror image is left out counts for both."""
+
+    def stored(self, symbol: Any) -> NDArray:
+        half = np.broadcast_to(symbol, self._shape)[..., : len(self._weights)]
+        return half.astype(self.real).repeat(2)
+
+    def of(self, x: NDArray) -> NDArray:
+        x = self.layout.shaped(x).astype(self.real, copy=False).reshape(self._shape)
+        c = scipy.fft.rfftn(x, norm="ortho", workers=workers_for(x))
+        c *= self._weights
+        return c.reshape(-1).view(self.real)
+
+    def back(self, c: NDArray) -> NDArray:
+        c = c.view(np.result_type(c, np.complex64)).reshape(*self._shape[:-1], -1)
+        c *= 1 / self._weights
+        x = scipy.fft.irfftn(c, self._shape, norm="ortho", workers=workers_for(c))
+        return self.layout.flat(x)
 
 
 class Projected(Entries):
@@ -133,4 +160,6 @@ def coordinates_of(model: Model, layout: Layout, real: type[np.floating]) -> Ent
         return Projected(layout, real, model)
     if model.basis is None:
         return Entries(layout, real)
+    if model.basis.kind == "FFT" and not layout.is_complex:
+        return HalfSpectrum(layout, real, model.basis)
     return Transformed(layout, real, model.basis)

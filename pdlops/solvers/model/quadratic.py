@@ -20,7 +20,7 @@ LONGEST_MOVE, _SHORT_MOVE, _MOST_TRIES = 0.7, 0.1, 3
 # The ball of a model that lies above K* K may be empty, and would drive the multiplier up without
 # end. So between two corrections that moves by these factors at most, and it does not rise while
 # the misfit would reach the bound anyway, at its present pace, within so many corrections.
-_MOST_RISE, _MOST_FALL, _FORESIGHT = 1.2, 2.5, 8.0
+_MOST_RISE, _MOST_FALL, _FORESIGHT = 1.33, 2.5, 8.0
 
 
 class Quadratic:

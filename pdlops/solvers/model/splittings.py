@@ -17,8 +17,8 @@ from pdlops.solvers.model.sweeps import Sweeps
 
 # Flat regions take ever larger dual steps to settle, so those grow as (1 + steps / this)^power.
 _SLOW_START, _GROWTH = 40, 0.4
-# A step size moves by the ratio that would balance it, limited to this range, in rounds that lie
-# this share of the run apart. Corrections of the model blur that ratio, so then its root is taken.
+# A step size moves by the root of the ratio that would balance it, since a whole one sets it
+# swinging. The ratio is limited to this range, and taken in rounds this share of the run apart.
 _WIDEST_RATIO, _BALANCE_EVERY, _FIRST_BALANCE = 10.0, 0.1, 4
 # It is also drawn back to where it would be untouched, by this share, or it can run away.
 _RETURN = 0.15
@@ -26,7 +26,7 @@ _RETURN = 0.15
 _MOST_SWEEPS = 40
 # A model that is not exact is worth a new pair of products once a batch of rounds moves x by less
 # than this share of its way since the last pair, or after so many batches.
-_SETTLED, _MOST_BATCHES = 0.2, 8
+_SETTLED, _MOST_BATCHES = 0.25, 8
 
 
 class Splitting(ABC):
@@ -112,8 +112,7 @@ class Splitting(ABC):
         """Move a step size towards the ratio of how far its dual and its argument have moved."""
         if dual_move > 0 and primal_move > 0:
             ratio = min(max(dual_move / primal_move / step, 1 / _WIDEST_RATIO), _WIDEST_RATIO)
-            ratio = ratio if self.model.is_exact else math.sqrt(ratio)
-            self._boosts[which] = (self._boosts[which] * ratio) ** (1 - _RETURN)
+            self._boosts[which] = (self._boosts[which] * math.sqrt(ratio)) ** (1 - _RETURN)
 
 
 def _length(x: NDArray, weights: Any = 1.0) -> float:
@@ -192,7 +191,7 @@ class Reflecting(Splitting):
     # coupling grows to this many times the model's mean curvature.
     _OVERSHOOT, _UNDAMPED = 0.65, 10.0
     # A model that lies above K* K holds x firmly, so the duals can move faster.
-    _CORRECTED_SIGMA, _CORRECTED_COUPLING = 0.8, 0.2
+    _CORRECTED_SIGMA, _CORRECTED_COUPLING = 1.6, 0.2
     # Where x lags, the dual steps and the coupling shrink by this factor.
     _HASTE = 0.25
 
