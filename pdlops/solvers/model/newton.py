@@ -8,8 +8,8 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrs
 
 from pdlops.solvers.model.coordinates import Projected
 from pdlops.solvers.model.quadratic import Quadratic
@@ -121,6 +121,7 @@ class DualNewton(Splitting):
 def _solved(matrix: NDArray, vector: NDArray) -> NDArray:
     """Solve with a positive definite matrix, which rounding may have made slightly indefinite."""
     try:
-        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix, check_finite=False), vector)
-    except scipy.linalg.LinAlgError:
+        # Not SciPy's: it has a BLAS of its own, whose threads would fight NumPy's.
+        return dpotrs(np.linalg.cholesky(matrix).T, vector)[0]
+    except np.linalg.LinAlgError:
         return np.linalg.lstsq(matrix, vector, rcond=None)[0]
