@@ -37,8 +37,6 @@ _LONG_STEP = 30
 # long, where a few more steps cost less. So the estimate starts out raised: by so much for each
 # unit of misfit, and at most by this factor.
 _CAUTION, _MOST_CAUTION = 30.0, 5.0
-# x lags if the duals' residual is this many times their gaps.
-_LAGGING = 2.0
 # Sweeps that have come this close give the next method a better start than it would have had.
 _WORTH_HANDING_ON = 1e-2
 
@@ -301,8 +299,6 @@ class ModelIteration(CertifiedIteration):
         self._duals = [v, *self._split_duals()]
         self._judge(errors, x)
         self.progress.note_certificate(worst(errors))
-        if not self._follows and errors.optimality > _LAGGING * sum(errors.pair_gaps):
-            self.splitting.hasten()
 
     def _candidate(self) -> Candidate:
         """Return x within its bounds, with duals that add up to as little as can be had cheaply."""

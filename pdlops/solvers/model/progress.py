@@ -8,7 +8,9 @@ _REBASE_AFTER = 1000
 # Errors fall at best like this power of the steps. That tells when a certificate may next pass,
 # though never sooner or later than these multiples of the steps so far. Where steps take products,
 # a look costs less than a step and comes earlier.
-_BEST_RATE, _SOONEST, _LATEST, _LATEST_WITH_PRODUCTS = 3.3, 1.03, 1.4, 1.1
+_BEST_RATE, _SOONEST, _LATEST, _LATEST_WITH_PRODUCTS = 3.3, 1.03, 1.2, 1.1
+# A certificate, which costs some three steps, seldom finds less than this many times the estimate.
+_UNDERSTATED = 2.0
 # Each doubling of the steps, from this many on, must cut the error at a pace that reaches tol
 # within so many steps. Restarted PDHG would hardly take longer than those.
 _FIRST_REVIEW, _MOST_STEPS, _MOST_STEPS_WITH_PRODUCTS = 24, 4000, 1000
@@ -56,6 +58,8 @@ class Progress:
     def note(self, estimate: float, multiplier: float) -> None:
         self._steps, self.estimate = self._steps + 1, estimate
         self._least[0] = min(self._least[0], estimate)
+        if not self._due and estimate <= self.tol < _UNDERSTATED * estimate:
+            self._put_off(_UNDERSTATED * estimate)
         is_steady = 1 / _RUNAWAY < multiplier / self._first_multiplier < _RUNAWAY
         self.has_failed = not (is_steady and math.isfinite(estimate))
 
@@ -72,6 +76,9 @@ class Progress:
 
     def note_certificate(self, error: float) -> None:
         self._least[1] = min(self._least[1], error)
+        self._put_off(error)
+
+    def _put_off(self, error: float) -> None:
         growth = (error / self.tol) ** (1 / _BEST_RATE)
         self._due = self._steps * min(max(growth, _SOONEST), self._latest)
 

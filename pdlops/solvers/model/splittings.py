@@ -81,9 +81,6 @@ class Splitting(ABC):
         """Make the iterate the origin. The model follows."""
         self.sweeps.x[:] = 0
 
-    def hasten(self) -> None:  # noqa: B027 (only a coupling holds x back)
-        """Let x move faster, since a certificate has found that it lags behind the duals."""
-
     def measure(self) -> float:
         """Bring `cost` up to date, and return the part of the duality gap that shows here."""
         self.cost, gap = self.sweeps.value_and_gap()
@@ -181,7 +178,6 @@ class Reflecting(Splitting):
         **Splitting.saved,
         "coupling": "coupling",
         "pull": "_pull",
-        "restraint": "_restraint",
     }
     rounds_per_batch = 2
     # So many sweeps take as long as the rest of a round.
@@ -192,17 +188,11 @@ class Reflecting(Splitting):
     _OVERSHOOT, _UNDAMPED = 0.65, 10.0
     # A model that lies above K* K holds x firmly, so the duals can move faster.
     _CORRECTED_SIGMA, _CORRECTED_COUPLING = 1.6, 0.2
-    # Where x lags, the dual steps and the coupling shrink by this factor.
-    _HASTE = 0.25
 
     def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
         super().__init__(sweeps, model, share)
         self._pull: Any = None
         """The coordinates of the regularizer's subgradient, coupling * (target - x)."""
-        self._restraint = 1.0
-
-    def hasten(self) -> None:
-        self._restraint *= self._HASTE
 
     def start_from(self, slope: NDArray, size: float, force: float) -> None:
         coordinates = self.model.coordinates
@@ -220,10 +210,10 @@ class Reflecting(Splitting):
         if model.is_exact:
             count = min(count + int(self._LENGTHENING * self.steps), _MOST_SWEEPS)
             factor, tie = self._SIGMA, self._COUPLING
-        sigmas = self._sigmas(count, self._restraint * factor)
+        sigmas = self._sigmas(count, factor)
         # Between the curvatures of the two sides.
         sides = model.multiplier * self.share * sigmas[-1] * sweeps.squared_norm
-        coupling = self._boosts[1] * tie * math.sqrt(self._restraint * sides)
+        coupling = self._boosts[1] * tie * math.sqrt(sides)
         sigmas *= self._boosts[0]
         before = None
         # Just after a correction, x moves for reasons that have nothing to do with the steps.
