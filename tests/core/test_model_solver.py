@@ -11,6 +11,7 @@ import pytest
 from oracle import column_norms, difference_matrices, distance, minimize, slopes, tv
 from pylops.optimization.callback import Callbacks
 from scipy.ndimage import gaussian_filter
+from sweep import large
 
 import pdlops
 from pdlops.solvers import dense
@@ -240,11 +241,12 @@ def resumable(name):
 
 @pytest.mark.parametrize("name", RESUMED)
 def test_a_stored_file_of_each_splitting_resumes(name, tmp_path):
-    stored = FIXTURES / f"model_v3_{name.replace(' ', '_')}.npz"
-    path, run = shutil.copy(stored, tmp_path), resumable(name)
+    file = FIXTURES / f"model_v3_{name.replace(' ', '_')}.npz"
+    path, run = shutil.copy(file, tmp_path), resumable(name)
     with pytest.warns(pdlops.ConvergenceWarning):
-        assert run(checkpoint=path, niter=0).niter == 3
-    r = run(checkpoint=path)
+        stored = run(checkpoint=path, niter=0)
+    r = run(checkpoint=shutil.copy(file, tmp_path))
+    assert (stored.niter, stored.chosen_iter) == (3, 3)
     assert r.converged
     assert distance(r.x, run().x) < 1e-3
 
@@ -326,3 +328,10 @@ def test_half_a_spectrum_holds_the_same_model_as_the_whole(shape):
     product = half.back(half.stored(symbol) * half.of(x.ravel()))
     np.testing.assert_allclose(product, np.fft.ifftn(symbol * np.fft.fftn(x)).real.ravel())
     assert np.linalg.norm(half.of(x.ravel())) == pytest.approx(np.linalg.norm(x))
+
+
+def test_a_large_background_in_single_precision_does_not_stall_a_corrected_model():
+    case = large.draw(1341)  # TV and l2 around 100, where rounding in K x is 1 % of the noise
+    r = case.solve(niter=150, tol=2e-4)
+    assert r.converged
+    assert "then" not in r.method

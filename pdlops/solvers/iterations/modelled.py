@@ -31,12 +31,15 @@ _RIDGE = 0.1
 _TYPICAL_NOISE = 0.01
 # That fit leaves out a constant that the operator passes this much less than it does white noise.
 _UNSEEN = 0.01
-# A prox step this many times the size of x finds the subgradient; a longer one would lose digits.
+# A prox step this many times the distance of x from the background finds the subgradient; a longer
+# one would lose digits.
 _LONG_STEP = 30
 # A model that misses much of K* K makes the certificate's quick estimate too low and its full check
 # long, where a few more steps cost less. So the estimate starts out raised: by so much for each
 # unit of misfit, and at most by this factor.
 _CAUTION, _MOST_CAUTION = 30.0, 5.0
+# Two products of one x may differ by so many rounding units of y.
+_ROUNDING_UNITS = 3
 # Sweeps that have come this close give the next method a better start than it would have had.
 _WORTH_HANDING_ON = 1e-2
 
@@ -88,6 +91,7 @@ class ModelIteration(CertifiedIteration):
         self._layout, self._image, self._gain = regularizer.layout, regularizer.image, model.gain
         self._scale = (reading.squares.weights / model.gain) ** 2
         """The squared weights, in the units of the model."""
+        self._rounding = _ROUNDING_UNITS * problem.rounding * norm(self._scale**0.5 * problem.y)
         self._new_splitting = partial(splitting_for, reading, plan.tol)
         self.splitting = self._new_splitting()
         quadratic = self.splitting.model
@@ -157,6 +161,8 @@ class ModelIteration(CertifiedIteration):
     def distrust_state(self) -> None:
         self.move_to(self.x)
         self.splitting = self._new_splitting()
+        if not self.verdict_on_resume():
+            self._keep(UNKNOWN, self.problem.primal.project(self.x))
 
     # The start
 
@@ -265,7 +271,9 @@ class ModelIteration(CertifiedIteration):
         model, residual, change = self.splitting.model, self.residual, 0.0
         if not model.is_exact:
             moved = residual - self._origin_residual
-            change, self._origin_residual = inner(moved, self._scale * moved), residual
+            # Rounding in the products must not be taken for a fault of the model.
+            change = max(math.sqrt(inner(moved, self._scale * moved)) - self._rounding, 0.0) ** 2
+            self._origin_residual = residual
         before, self._own_cost = self._own_cost, value(self.problem.primal, self.x)
         weighted = self._scale * residual
         self._gradient = self.problem.data.map.adjoint(weighted)
@@ -293,7 +301,7 @@ class ModelIteration(CertifiedIteration):
         errors = certifier.quickly(candidate, effort) if candidate.slope.any() else None
         if errors is None or certifier.wants_full(errors, effort):
             findings = certifier.examine(candidate, effort)
-            del candidate
+            del candidate  # its duals make room for the solves
             errors = certifier.conclude(findings, effort)
             del findings
         self._duals = [v, *self._split_duals()]
@@ -335,7 +343,7 @@ class ModelIteration(CertifiedIteration):
         """Return nearly the primal term's subgradient at x that is nearest to the one wanted."""
         if ask.is_zero(self.problem.primal):
             return self.problem.domain
-        sigma = _LONG_STEP * ask.relative(norm(wanted), norm(x))
+        sigma = _LONG_STEP * ask.relative(norm(wanted), norm(x - self.problem.default_start))
         sigma = sigma if 0 < sigma < math.inf else 1.0
         return self.problem.primal.prox_conjugate(wanted + sigma * x, sigma)
 

@@ -39,7 +39,7 @@ class Quadratic:
         "unseen": "unseen",
         "multiplier": "multiplier",
         "limits": "limits",
-        "truth": "_truth",
+        "truth": "_true_slope",
         "lead": "_lead",
         "streak": "_streak",
     }
@@ -60,8 +60,8 @@ class Quadratic:
     def forget(self) -> None:
         """Drop what was carried from one origin to the next."""
         self.limits = 0.0, math.inf
-        self._truth: Any = None
-        """The true misfit and its slope at the origin, if the model is not exact."""
+        self._true_slope: Any = None
+        """That of the misfit at the origin, if the model is not exact."""
         self._lead: Any = None
         """The point at which it touches the true misfit."""
         self._streak = 0
@@ -94,7 +94,7 @@ class Quadratic:
         self.value, self.slope, self.position = misfit, slope, np.zeros_like(slope)
         if self.is_exact:
             return
-        earlier, self._truth = self._truth, (misfit, slope)
+        earlier, self._true_slope = self._true_slope, slope
         if earlier is None:
             self._limit(math.inf)
             return
@@ -115,7 +115,7 @@ class Quadratic:
             curved, length = self.symbol * step, _SPARE * change
         momentum = self._streak / (self._streak + _MOMENTUM_DELAY)
         self.value += momentum**2 * (length - change)
-        self.slope = slope + momentum * (slope - earlier[1] - curved)
+        self.slope = slope + momentum * (slope - earlier - curved)
         self._lead = momentum * step
 
     def _limit(self, fall: float) -> None:
