@@ -11,6 +11,8 @@ from peers import golub_kahan
 from problems import KERNELS, REGULARIZERS, Problem, fredholm
 
 SIZES, NOISE, TOL = (200, 2000), 1e-3, 1e-6
+# The certificate also asks for a relative gradient within 10 tol, and the gap is its square.
+STRICT_GAP = (10 * TOL) ** 2
 MODELS = {
     "l2": lambda x: cp.sum_squares(x) / 2,
     "l2, positive": lambda x: cp.sum_squares(x) / 2,
@@ -20,13 +22,15 @@ MODELS = {
 }
 
 
-def against_golub_kahan(size: int) -> tuple[str, np.ndarray]:
+def against_golub_kahan(size: int) -> list[tuple[str, np.ndarray]]:
+    """Return a row for the peer at the same gap, and one for it at the same optimality residual."""
     times = []
     for kernel in KERNELS:
         job = fredholm(kernel, size, NOISE, stored=False)
-        peer = partial(golub_kahan, job.Op, job.y, job.delta, TOL)
-        times.append(medians(job.solve, peer, rounds=3 if size == SIZES[0] else 1))
-    return row(f"l2, {size} unknowns, matrix-free | Golub-Kahan", np.array(times))
+        peers = [partial(golub_kahan, job.Op, job.y, job.delta, gap) for gap in (TOL, STRICT_GAP)]
+        times.append(medians(job.solve, *peers, rounds=9 if size == SIZES[0] else 3))
+    name, table = f"l2, {size} unknowns, matrix-free | Golub-Kahan", np.array(times)
+    return [row(name, table[:, [0, 1]]), row(f"{name}, as exact", table[:, [0, 2]])]
 
 
 def row(label: str, times: np.ndarray) -> tuple[str, np.ndarray]:
@@ -63,7 +67,8 @@ def against_clarabel(reg: str) -> tuple[str, np.ndarray]:
 
 
 def sections() -> list[str]:
-    free, free_times = zip(*map(against_golub_kahan, SIZES), strict=True)
+    pairs = [against_golub_kahan(size) for size in SIZES]
+    free, free_times = [text for pair in pairs for text, _ in pair], [t for (_, t), _ in pairs]
     stored, times = zip(*map(against_clarabel, REGULARIZERS), strict=True)
     headline("Tikhonov, matrix-free integral equations", "Golub-Kahan", *np.vstack(free_times).T)
     headline("small integral equations, stored", "Clarabel through CVXPY", *np.vstack(times).T)
@@ -72,8 +77,9 @@ def sections() -> list[str]:
             "Integral equations",
             f"Plain calls on {len(KERNELS)} Fredholm equations of the first kind at "
             f"{100 * NOISE:g} % noise, in median milliseconds. Golub-Kahan is NumPy code that "
-            "stops at the same gap, and checks neither its input nor the adjoint. CVXPY runs "
-            "Clarabel, and its time includes the translation.",
+            "stops at the same gap, and checks neither its input nor the adjoint. pdlops also "
+            "certifies the gradient, which takes more steps; the peer that is as exact goes on "
+            "as far. CVXPY runs Clarabel, and its time includes the translation.",
             "problem | peer | pdlops | peer | pdlops is | at worst",
             [*free, *stored],
         )

@@ -8,10 +8,12 @@ import tempfile
 import tracemalloc
 from functools import partial
 
-from harness import cached_per_version, quietly, seconds, section
+import numpy as np
+from harness import cached_per_version, medians, quietly, section
+from peers import dct
 from problems import blurred_checks
 
-PAIRS = [((250, 250), (790, 790)), ((40, 40, 40), (86, 86, 86))]
+PAIRS = [((250, 250), (800, 800)), ((250, 250), (790, 790)), ((40, 40, 40), (86, 86, 86))]
 STEPS = 12
 FIRST_CALL = """
 import time, numpy as np, pylops, pdlops
@@ -48,20 +50,22 @@ def sections() -> list[str]:
     rows = []
     for sizes, peak in zip(PAIRS, prepare(), strict=True):
         runs = [partial(quietly, blurred_checks(dims).solve, niter=STEPS) for dims in sizes]
-        _, small, large = map(seconds, [runs[0], *runs])
+        small, large = medians(*runs, rounds=3)
+        first, second = medians(*(partial(dct, np.ones(dims, "f4")) for dims in sizes))
         names = " and ".join(" x ".join(map(str, dims)) for dims in sizes)
         factor = math.prod(sizes[1]) / math.prod(sizes[0])
-        growth = f"{large / small:.1f}x for {factor:.1f}x the size"
+        growth = f"{large / small:.1f}x for {factor:.1f}x the size | {second / first:.0f}x"
         rows.append(f"{names} | {peak:.0f} | {small:.2f} and {large:.2f} | {growth}")
     cold, cached = first_calls()
     return [
         section(
             "Memory, size and compilation",
             "A zero-edged blur with TV and a box. The peak is `tracemalloc`'s in a whole call, in "
-            f"arrays of the unknown's size. The seconds are for the set-up and {STEPS} steps. The "
+            f"arrays of the unknown's size. The seconds are for the set-up and {STEPS} steps; a "
+            "side with a large prime factor slows the transforms. The "
             f"first call on a kind of problem compiles its kernels: denoising takes {cold:.1f} s "
             f"then, and {cached:.1f} s as the first call of any later process.",
-            "unknowns | peak arrays | seconds | growth",
+            "unknowns | peak arrays | seconds | growth | of one DCT",
             rows,
         )
     ]
