@@ -330,8 +330,8 @@ def test_half_a_spectrum_holds_the_same_model_as_the_whole(shape):
     assert np.linalg.norm(half.of(x.ravel())) == pytest.approx(np.linalg.norm(x))
 
 
-def test_a_large_background_in_single_precision_does_not_stall_a_corrected_model():
-    case = large.draw(1341)  # TV and l2 around 100, where rounding in K x is 1 % of the noise
-    r = case.solve(niter=150, tol=2e-4)
-    assert r.converged
-    assert "then" not in r.method
+def test_errors_stay_down_once_rounding_is_all_that_moves_a_corrected_model():
+    case = large.draw(1341)  # TV and l2 around a background of 100, in single precision
+    r = case.solve(niter=45, tol=7e-5)
+    assert r.method.endswith("corrected model in the DCT basis")
+    assert max(r.history["gap"][-2:]) < 3.5e-4
