@@ -53,6 +53,18 @@ def test_a_part_of_the_sweep_is_decided_rightly(seed):
     assert case.judge(case.solve(niter=1000)).outcome == "right", str(case)
 
 
+@pytest.mark.parametrize(
+    ("seed", "niter"),
+    [
+        pytest.param(2247, 150, id="an excess of a few rounding units hides faint rows"),
+        pytest.param(2093, 200, id="a model of low rank blows up"),
+    ],
+)
+def test_single_precision_leads_to_no_false_status(seed, niter):
+    case = draw(seed)
+    assert case.judge(case.solve(niter=niter)).outcome != "false"
+
+
 @pytest.mark.parametrize("precondition", [True, False])
 @pytest.mark.parametrize("faintness", [1e-4, 1e-6])
 def test_a_faint_mean_is_found_or_the_run_goes_on(faintness, precondition):

@@ -69,7 +69,10 @@ def _moves(
 ) -> Iterator[tuple[Array, bool]]:
     """Yield ever better solutions of K dx = residual, each after twice the steps of the last."""
     weights = ball.weights if ball.radius else 1 / _row_lengths(problem)
-    goal = ball.radius + _GONE * problem.rounding * norm(weights * problem.y)
+    # Rounding errors lie almost at right angles to a residual, and lengthen it far less than by
+    # their own size.
+    errors = _GONE * problem.rounding * norm(weights * problem.y)
+    goal = math.hypot(ball.radius, errors) + min(errors / math.sqrt(problem.samples), ball.radius)
     misfits = [norm(weights * residual)]
     if misfits[0] <= goal:
         yield problem.domain, True

@@ -244,7 +244,8 @@ class ModelIteration(CertifiedIteration):
             residual = norm(self.residual)
         progress.note(self._estimate(gap, misfit), model.multiplier)
         # Differences that all vanish give the steps no scale.
-        if progress.has_failed or (self.problem.split and not splitting.cost):
+        is_flat = self.problem.split and not splitting.cost
+        if progress.has_failed or is_flat or not math.isfinite(residual):
             self.gave_up = True
             return
         self._log(residual)

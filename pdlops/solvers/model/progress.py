@@ -17,7 +17,8 @@ _FIRST_REVIEW, _MOST_STEPS, _MOST_STEPS_WITH_PRODUCTS = 24, 4000, 1000
 # That pace understates a good run, which speeds up. So one that takes products also ends after so
 # many steps for each digit of tol: three times what an image usually needs.
 _STEPS_PER_DIGIT = 80
-# A multiplier that has moved this far says that the ball is empty, or that it does not bind.
+# A multiplier that has moved this far says that the ball is empty, or that it does not bind. An
+# error that has grown as much says that the model is too low.
 _RUNAWAY = 1e8
 
 
@@ -61,7 +62,7 @@ class Progress:
         if not self._due and estimate <= self.tol < _UNDERSTATED * estimate:
             self._put_off(_UNDERSTATED * estimate)
         is_steady = 1 / _RUNAWAY < multiplier / self._first_multiplier < _RUNAWAY
-        self.has_failed = not (is_steady and math.isfinite(estimate))
+        self.has_failed = not (is_steady and estimate < _RUNAWAY * max(self._least[0], 1.0))
 
     @property
     def wants_origin(self) -> bool:
