@@ -18,6 +18,7 @@ from pdlops.solvers import dense
 from pdlops.solvers.model import sweeps
 from pdlops.solvers.model.coordinates import HalfSpectrum
 from pdlops.solvers.model.layout import Layout
+from pdlops.solvers.model.progress import Progress
 from pdlops.solvers.model.regularizer import regularizer_of
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
@@ -221,6 +222,21 @@ def test_restarted_pdhg_takes_over_where_the_ball_is_empty_or_does_not_bind(A):
     r = pdlops.solve(opaque(A), y, TV[0], delta=0.9 * np.linalg.norm(y))
     assert r.converged
     assert np.ptp(r.x) < 1e-9
+
+
+def test_the_model_is_left_once_only_its_certificate_lags():
+    def is_left(steps, estimate, certified, takes_products=False):
+        progress = Progress(1e-6, takes_products=takes_products)
+        progress.begin(1.0)
+        for _ in range(steps):
+            progress.note(estimate, 1.0)
+        progress.note_certificate(certified)
+        return progress.is_too_slow()
+
+    assert is_left(100, 1e-8, 1e-4)
+    assert not is_left(10, 1e-8, 1e-4)
+    assert not is_left(100, 1e-8, 3e-6)
+    assert not is_left(100, 1e-8, 1e-4, takes_products=True)
 
 
 def test_an_l1_term_may_flatten_the_image_altogether():

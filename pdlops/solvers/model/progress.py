@@ -17,6 +17,9 @@ _FIRST_REVIEW, _MOST_STEPS, _MOST_STEPS_WITH_PRODUCTS = 24, 4000, 1000
 # That pace understates a good run, which speeds up. So one that takes products also ends after so
 # many steps for each digit of tol: three times what an image usually needs.
 _STEPS_PER_DIGIT = 80
+# If after so many steps without products the estimate is this far below tol and the certificate as
+# far above, x lags behind the duals. Restarted PDHG, which follows the certificate, mends that.
+_LONG_RUN, _LAG = 64, 10.0
 # A multiplier that has moved this far says that the ball is empty, or that it does not bind. An
 # error that has grown as much says that the model is too low.
 _RUNAWAY = 1e8
@@ -38,6 +41,7 @@ class Progress:
 
     def __init__(self, tol: float, *, takes_products: bool) -> None:
         self.tol, self.has_failed = tol, False
+        self._takes_products = takes_products
         self._latest = _LATEST_WITH_PRODUCTS if takes_products else _LATEST
         self._most = _MOST_STEPS_WITH_PRODUCTS if takes_products else _MOST_STEPS
         digits = max(-math.log10(tol), 1.0)
@@ -85,7 +89,7 @@ class Progress:
 
     def is_too_slow(self) -> bool:
         """Tell whether the steps are spent, or did too little since they were half as many."""
-        if self._steps >= self._last:
+        if self._steps >= self._last or self._lags():
             return True
         if self._steps < self._review:
             return False
@@ -97,3 +101,7 @@ class Progress:
             return False
         doublings = math.log2(self._most / self._steps)
         return math.log(now[which] / self.tol) > doublings * math.log(before[which] / now[which])
+
+    def _lags(self) -> bool:
+        is_apart = _LAG * self.estimate < self.tol < self._least[1] / _LAG < math.inf
+        return is_apart and self._steps >= _LONG_RUN and not self._takes_products

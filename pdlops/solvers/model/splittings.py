@@ -21,7 +21,9 @@ _SLOW_START, _GROWTH = 40, 0.4
 # swinging. The ratio is limited to this range, and taken in rounds this share of the run apart.
 _WIDEST_RATIO, _BALANCE_EVERY, _FIRST_BALANCE = 10.0, 0.1, 4
 # It is also drawn back to where it would be untouched, by this share, or it can run away.
-_RETURN = 0.15
+_RETURN = 0.08
+# So many points tell that ratio well enough.
+_SAMPLE = 20_000
 # More sweeps than this in a round only let the multiplier and the target go stale.
 _MOST_SWEEPS = 40
 # A model that is not exact is worth a new pair of products once a batch of rounds moves x by less
@@ -219,7 +221,7 @@ class Reflecting(Splitting):
         # Just after a correction, x moves for reasons that have nothing to do with the steps.
         is_calm = model.is_exact or (self.rounds + 1) % self.rounds_per_batch == 0
         if is_calm and self._balances():
-            before = sweeps.x.copy(), sweeps.duals.copy(), self._subgradient()
+            before = self._sampled()
 
         aim = self._aim(coupling)
         sweeps.run(coupling, sigmas)
@@ -230,14 +232,17 @@ class Reflecting(Splitting):
         self.rounds, self.steps = self.rounds + 1, self.steps + count
 
         if before is not None:
-            moved = _length(sweeps.x - before[0])
-            self._balance(1, coupling, _length(self._subgradient() - before[2]), moved)
+            moved, turned, duals = map(_length, map(np.subtract, self._sampled(), before))
+            self._balance(1, coupling, turned, moved)
             # The primal step is favoured, since x is what drifts longest.
-            moved *= 2 * math.sqrt(sweeps.squared_norm)
-            self._balance(0, sigmas[-1], _length(sweeps.duals - before[1]), moved)
+            self._balance(0, sigmas[-1], duals, 2 * math.sqrt(sweeps.squared_norm) * moved)
 
-    def _subgradient(self) -> NDArray:
-        return self.coupling * (self.sweeps.target - self.sweeps.x)
+    def _sampled(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return x, its subgradient and the duals at enough points to tell how far they move."""
+        sweeps = self.sweeps
+        stride = sweeps.points // _SAMPLE | 1  # odd, so that it does not keep to a few columns
+        x, target = sweeps.x[::stride].copy(), sweeps.target[::stride]
+        return x, self.coupling * (target - x), sweeps.duals[:, ::stride].copy()
 
     def _aim(self, coupling: float) -> NDArray:
         """Set the sweeps' target, and return its coordinates."""
@@ -250,7 +255,7 @@ class Reflecting(Splitting):
         if coordinates.is_complete:
             sweeps.target[:] = coordinates.back(aim.copy())
         else:  # where the data have no say, the move only undoes the lag
-            unseen = (1 - relaxation) / coupling * self._subgradient()
+            unseen = (1 - relaxation) * self.coupling / coupling * (sweeps.target - sweeps.x)
             unseen -= relaxation * model.multiplier / coupling * model.unseen
             sweeps.target[:] = sweeps.x + unseen + coordinates.back(relaxation * (move + lag))
         return aim
