@@ -152,13 +152,18 @@ class Race:
         return self
 
 
-def median_race(solver: Solver, reference: np.ndarray, goal: float, most_seconds: float) -> Race:
-    """Return the middle one of three races after a warm-up, or the first if it is cut off."""
-    Race(reference, goal, most_steps=10).run(solver)
-    races = [Race(reference, goal, most_seconds).run(solver)]
-    if races[0].reached:
-        races += [Race(reference, goal, most_seconds).run(solver) for _ in range(2)]
-    return sorted(races, key=lambda race: race.spent)[len(races) // 2]
+def median_races(
+    solvers: Sequence[Solver], reference: np.ndarray, goal: float, most_seconds: float, rounds: int
+) -> list[Race]:
+    """Race the solvers in turn, after a warm-up, and return the middle race of each."""
+    for solver in solvers:
+        Race(reference, goal, most_steps=10).run(solver)
+    turns = [
+        [Race(reference, goal, most_seconds).run(solver) for solver in solvers]
+        for _ in range(rounds)
+    ]
+    columns = zip(*turns, strict=True)
+    return [sorted(races, key=lambda race: race.spent)[rounds // 2] for races in columns]
 
 
 def tune(

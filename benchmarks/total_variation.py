@@ -15,7 +15,7 @@ from harness import (
     advantage,
     cached,
     headline,
-    median_race,
+    median_races,
     seconds,
     section,
     tune,
@@ -27,7 +27,7 @@ from scipy.sparse.linalg import eigsh
 
 import pdlops
 
-GOAL, MOST_SECONDS = 1e-3, 20.0
+GOAL, MOST_SECONDS, ROUNDS = 1e-3, 20.0, 9
 PHOTO, VOLUME, SIDE = (300, 400), (40, 45, 50), 150
 # The unknown's shape, the blur's width, the noise, and whether there is a box.
 DENOISING = {
@@ -155,11 +155,14 @@ def prepare() -> None:
         peer(name)
 
 
-def raced(name: str, solver: Solver) -> float:
-    race = median_race(solver, reference(name)[0], GOAL, MOST_SECONDS)
-    if not race.reached:
-        raise RuntimeError(f"a run ended {race.curve[-1][1]:.1e} from the solution of {name}")
-    return race.spent
+def raced(name: str) -> list[float]:
+    """Return the seconds of pdlops and of the peer."""
+    solvers = partial(with_pdlops, name), peer(name)
+    races = median_races(solvers, reference(name)[0], GOAL, MOST_SECONDS, ROUNDS)
+    for race in races:
+        if not race.reached:
+            raise RuntimeError(f"a run ended {race.curve[-1][1]:.1e} from the solution of {name}")
+    return [race.spent for race in races]
 
 
 def plain_call(name: str) -> str:
@@ -171,10 +174,7 @@ def plain_call(name: str) -> str:
 def sections() -> list[str]:
     rows, times = [], {}
     for name in [*DIAGONAL, PADDED, INPAINTING]:
-        ours, theirs = times[name] = (
-            raced(name, partial(with_pdlops, name)),
-            raced(name, peer(name)),
-        )
+        ours, theirs = times[name] = raced(name)
         label = "ADMM" if name in DIAGONAL else "PyProximal"
         outcome = f"**{advantage(theirs / ours)}** | {plain_call(name)}"
         rows.append(f"{name} | {ours:.3f} | {label} | {theirs:.3f} | {outcome}")
@@ -194,9 +194,10 @@ def sections() -> list[str]:
         section(
             "Total variation",
             "Seconds until x is within 1e-3 of the known answer, a long run of separate code; "
-            "medians of 3. ADMM is NumPy code in the basis that diagonalizes the operator, and is "
-            "told that spectrum and the weight of TV. Its penalties, and the steps of PyProximal's "
-            "`PrimalDual`, are the best on a grid with a ratio of 1.19; that search is not timed.",
+            f"medians of {ROUNDS}, taken in turn. ADMM is NumPy code in the basis that "
+            "diagonalizes the operator, and is told that spectrum and the weight of TV. Its "
+            "penalties, and the steps of PyProximal's `PrimalDual`, are the best on a grid with a "
+            "ratio of 1.19; that search is not timed.",
             "problem | pdlops | peer | its time | pdlops is | plain call",
             rows,
         )
