@@ -57,6 +57,8 @@ def test_a_part_of_the_sweep_is_decided_rightly(seed):
     ("seed", "niter"),
     [
         pytest.param(2247, 150, id="an excess of a few rounding units hides faint rows"),
+        pytest.param(3273, 4000, id="so does an excess of one"),
+        pytest.param(3408, 300, id="a growing dual prices an excess too low"),
         pytest.param(2093, 200, id="a model of low rank blows up"),
     ],
 )

@@ -173,14 +173,13 @@ class Certifier:
         return errors
 
     def _cost_of_feasibility(self, findings: Findings, steps: int) -> float:
-        problem, x, residual, *_ = findings
+        problem, x, residual, errors, *_ = findings
         if (ball := feasibility_cost.ball_of(problem)) is None:
             return 0.0
         if not ball.radius and self._is_dense(steps):
             return feasibility_cost.cost_by_factorization(problem, x, self.problem.rounding)
-        return feasibility_cost.cost_by_iteration(
-            problem, ball, x, residual, self.tol, _FREE_STEPS + 2 * steps
-        )
+        price, most_steps = errors.pair_gaps[0], _FREE_STEPS + 2 * steps
+        return feasibility_cost.cost_by_iteration(problem, x, residual, price, self.tol, most_steps)
 
     def _is_dense(self, steps: int) -> bool:
         return self.model == "exact" or dense.is_affordable(self.problem, steps)

@@ -7,6 +7,7 @@ an excess only along the directions that it has met, so x is moved into the ball
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -25,8 +26,9 @@ _NOT_FAINT = 1e-3
 # A residual of so many rounding units of y is gone.
 _GONE = 30
 # After so many steps, a residual that has fallen by less than this factor since a quarter of them
-# shows singular values without a gap. Then the dual has met each size in turn, and priced it.
-_FEWEST_STEPS, _CRAWL = 64, 10.0
+# shows singular values without a gap. Then the dual has met each size in turn, and priced it,
+# though by up to this factor too low, as it is still growing.
+_FEWEST_STEPS, _CRAWL, _UNDERPRICED = 64, 10.0, 2.0
 
 
 def ball_of(problem: Problem) -> Ellipsoid | None:
@@ -50,32 +52,32 @@ def cost_by_factorization(problem: Problem, x: Array, rounding: float) -> float:
 
 
 def cost_by_iteration(
-    problem: Problem, ball: Ellipsoid, x: Array, residual: Array, tol: float, most_steps: int
+    problem: Problem, x: Array, residual: Array, price: float, tol: float, most_steps: int
 ) -> float:
     """Return the same for any ball by conjugate gradients, or a lower value that is above tol.
 
-    If they do not finish it is infinite.
+    If they do not finish it is infinite. ``price`` is what the dual puts on the excess.
     """
     before = regularizer_value(problem, x)
-    for move, is_finished in _moves(problem, ball, residual, most_steps):
+    for move, end in _moves(problem, residual, most_steps):
         cost = _rise(before, regularizer_value(problem, x - move))
-        if is_finished or cost > tol:
+        if end == "crawls":
+            return max(cost, _UNDERPRICED * price)
+        if end or cost > tol:
             return cost
     return math.inf
 
 
 def _moves(
-    problem: Problem, ball: Ellipsoid, residual: Array, most_steps: int
-) -> Iterator[tuple[Array, bool]]:
+    problem: Problem, residual: Array, most_steps: int
+) -> Iterator[tuple[Array, Literal["", "done", "crawls"]]]:
     """Yield ever better solutions of K dx = residual, each after twice the steps of the last."""
+    ball = ball_of(problem)
+    assert ball is not None
     weights = ball.weights if ball.radius else 1 / _row_lengths(problem)
-    # Rounding errors lie almost at right angles to a residual, and lengthen it far less than by
-    # their own size.
-    errors = _GONE * problem.rounding * norm(weights * problem.y)
-    goal = math.hypot(ball.radius, errors) + min(errors / math.sqrt(problem.samples), ball.radius)
-    misfits = [norm(weights * residual)]
+    goal, misfits = _goal(problem, ball.radius, weights), [norm(weights * residual)]
     if misfits[0] <= goal:
-        yield problem.domain, True
+        yield problem.domain, "done"
     equations = problem.with_data(
         functional=ask.of_ellipsoid(Ellipsoid(0.0, weights)), shift=residual
     )
@@ -88,11 +90,23 @@ def _moves(
         if now <= goal:
             # Along a step with an exact line search, the squared misfit is a parabola.
             share = 1 - math.sqrt((goal**2 - now**2) / (last**2 - now**2))
-            yield before + share * (search.x - before), True
-        crawls = not ball.radius and steps >= _FEWEST_STEPS and _CRAWL * now > misfits[steps // 4]
-        is_finished = crawls or search.exhausted or search.feasible
-        if is_finished or steps.bit_count() == 1:
-            yield search.x, is_finished
+            yield before + share * (search.x - before), "done"
+        elif search.exhausted or search.feasible:
+            yield search.x, "done"
+        elif not ball.radius and steps >= _FEWEST_STEPS and _CRAWL * now > misfits[steps // 4]:
+            yield search.x, "crawls"
+        elif steps.bit_count() == 1:
+            yield search.x, ""
+
+
+def _goal(problem: Problem, radius: float, weights: float | Array) -> float:
+    """Return the misfit that counts as the radius.
+
+    Rounding errors lie almost at right angles to a residual, so they lengthen it far less than by
+    their own size. Allowing more would hide rows that are far fainter than the rest.
+    """
+    unit = problem.rounding * norm(weights * problem.y)
+    return max(radius + unit / math.sqrt(problem.samples), _GONE * unit)
 
 
 @remembered

@@ -27,6 +27,8 @@ _MOST_ENTRIES, _FEWEST_VECTORS, _MOST_VECTORS = 3e6, 60, 600
 _MOST_GENERAL = 150
 # Past this many, factorizing a small stored matrix is quicker than solving after every vector.
 _MOST_BESIDE_DENSE = 24
+# Aiming this share of tol inside the ball spares the certificate from pricing an excess.
+_INSIDE = 1e-4
 
 
 def capacity(problem: Problem) -> int:
@@ -75,7 +77,7 @@ class GolubKahan(CertifiedIteration):
         problem = plan.problem
         ball = ask.ellipsoid_form(problem.data.functional)
         curvature: Any = ask.curvature_of(problem.data.functional)
-        self._radius = None if ball is None else ball.radius
+        self._radius = None if ball is None else ball.radius * (1 - _INSIDE * plan.tol)
         self._weights = curvature**0.5 if ball is None else ball.weights
         self._terms, self._capacity = problem.penalties, capacity(problem)
         self._curvature: Any = ask.curvature_of(ask.uncentered(problem.primal)[0])
