@@ -256,8 +256,9 @@ def resumable(name):
 
 
 @pytest.mark.parametrize("name", RESUMED)
-def test_a_stored_file_of_each_splitting_resumes(name, tmp_path):
-    file = FIXTURES / f"model_v3_{name.replace(' ', '_')}.npz"
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_file_of_each_splitting_resumes(version, name, tmp_path):
+    file = FIXTURES / f"model_v{version}_{name.replace(' ', '_')}.npz"
     path, run = shutil.copy(file, tmp_path), resumable(name)
     with pytest.warns(pdlops.ConvergenceWarning):
         stored = run(checkpoint=path, niter=0)
