@@ -205,6 +205,11 @@ def entries(x: Array) -> int:
     return round(everywhere(x, size_of(x), "sum"))
 
 
+def sampling_stride(size: int, count: int) -> int:
+    """Return a stride that takes about ``count`` entries; odd, to meet most columns."""
+    return size // count | 1
+
+
 def as_shape(dims: Any) -> tuple[int, ...]:
     """Return an operator's ``dims``, which may be one number or hold NumPy integers, as a tuple."""
     return tuple(map(int, dims if isinstance(dims, tuple) else np.atleast_1d(dims)))

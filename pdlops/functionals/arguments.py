@@ -41,11 +41,9 @@ def taking_any_array(method: Method) -> Method:
 
     @wraps(method)
     def call(self: Any, *arguments: Any, **options: Any) -> Any:
-        x = arguments[0] if arguments else options.pop(name)
-        if type(x) is not np.ndarray or x.dtype.kind not in "fc":
-            x = floating(x)
-            if is_foreign(x) and any(isinstance(each, np.ndarray) for each in self._to_bind()):
-                self = self.bind(x)
+        x = floating(arguments[0] if arguments else options.pop(name))
+        if is_foreign(x) and any(isinstance(each, np.ndarray) for each in self._to_bind()):
+            self = self.bind(x)
         return method(self, x, *arguments[1:], **options)
 
     return call

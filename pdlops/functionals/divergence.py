@@ -17,6 +17,7 @@ from pdlops._arrays import (
     like,
     namespace,
     quotient,
+    sampling_stride,
     type_of,
 )
 from pdlops.functionals.base import Functional
@@ -27,8 +28,8 @@ SAMPLE = 3000
 
 
 def sample(values: NDArray) -> NDArray:
-    """Return about `SAMPLE` entries, at an odd stride that does not keep to a few columns."""
-    return values.reshape(-1)[:: values.size // SAMPLE | 1].copy()
+    """Return about `SAMPLE` entries."""
+    return values.reshape(-1)[:: sampling_stride(values.size, SAMPLE)].copy()
 
 
 class Shrunk(NamedTuple):

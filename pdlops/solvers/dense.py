@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dtrcon, dtrtrs
+from scipy.linalg.lapack import dpotrs, dtrcon, dtrtrs
 
 from pdlops._arrays import Array, is_complex, is_distributed, to_host
 from pdlops._arrays.real import flat, real_size, unflat
@@ -109,6 +109,12 @@ def scaled_rows(scales: float | NDArray, matrix: Matrix) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return np.asarray(scales)[:, None] * matrix
     return scipy.sparse.diags_array(scales) @ matrix
+
+
+def cholesky_solve(matrix: NDArray, sides: NDArray) -> NDArray:
+    """Solve with a positive definite matrix, or raise LinAlgError."""
+    # Not SciPy's factorization: it has a BLAS of its own, whose threads would fight NumPy's.
+    return dpotrs(np.linalg.cholesky(matrix).T, sides)[0]
 
 
 class NormalSolver:

@@ -179,7 +179,9 @@ class Certifier:
         if not ball.radius and self._is_dense(steps):
             return feasibility_cost.cost_by_factorization(problem, x, self.problem.rounding)
         price, most_steps = errors.pair_gaps[0], _FREE_STEPS + 2 * steps
-        return feasibility_cost.cost_by_iteration(problem, x, residual, price, self.tol, most_steps)
+        return feasibility_cost.cost_by_iteration(
+            problem, ball, x, residual, price, self.tol, most_steps
+        )
 
     def _is_dense(self, steps: int) -> bool:
         return self.model == "exact" or dense.is_affordable(self.problem, steps)

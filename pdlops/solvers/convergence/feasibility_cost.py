@@ -52,14 +52,20 @@ def cost_by_factorization(problem: Problem, x: Array, rounding: float) -> float:
 
 
 def cost_by_iteration(
-    problem: Problem, x: Array, residual: Array, price: float, tol: float, most_steps: int
+    problem: Problem,
+    ball: Ellipsoid,
+    x: Array,
+    residual: Array,
+    price: float,
+    tol: float,
+    most_steps: int,
 ) -> float:
     """Return the same for any ball by conjugate gradients, or a lower value that is above tol.
 
     If they do not finish it is infinite. ``price`` is what the dual puts on the excess.
     """
     before = regularizer_value(problem, x)
-    for move, end in _moves(problem, residual, most_steps):
+    for move, end in _moves(problem, ball, residual, most_steps):
         cost = _rise(before, regularizer_value(problem, x - move))
         if end == "crawls":
             return max(cost, _UNDERPRICED * price)
@@ -69,11 +75,9 @@ def cost_by_iteration(
 
 
 def _moves(
-    problem: Problem, residual: Array, most_steps: int
+    problem: Problem, ball: Ellipsoid, residual: Array, most_steps: int
 ) -> Iterator[tuple[Array, Literal["", "done", "crawls"]]]:
     """Yield ever better solutions of K dx = residual, each after twice the steps of the last."""
-    ball = ball_of(problem)
-    assert ball is not None
     weights = ball.weights if ball.radius else 1 / _row_lengths(problem)
     goal, misfits = _goal(problem, ball.radius, weights), [norm(weights * residual)]
     if misfits[0] <= goal:

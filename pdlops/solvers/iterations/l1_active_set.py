@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrs
 
 from pdlops._arrays import Array, is_complex, norm
+from pdlops.solvers.dense import cholesky_solve
 from pdlops.solvers.iterations.certified import Plan
 from pdlops.solvers.iterations.l1_shortcut import Shortcut, as_lasso
 
@@ -115,10 +115,8 @@ class ActiveSet(Shortcut):
             inside = np.flatnonzero(free)
             solved = np.zeros((2, len(signs)))
             if inside.size:
-                # Not SciPy's: it has a BLAS of its own, whose threads would fight NumPy's.
-                factor = np.linalg.cholesky(gram[inside][:, inside]).T
                 sides = np.stack([fit[inside], signs[inside]]).T
-                solved[:, inside] = dpotrs(factor, sides)[0].T
+                solved[:, inside] = cholesky_solve(gram[inside][:, inside], sides).T
             projection, direction = solved @ rows
             unexplained = self._y - projection
             slack = self._target**2 - unexplained @ unexplained

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrs
 
+from pdlops.solvers.dense import cholesky_solve
 from pdlops.solvers.model.coordinates import Projected
 from pdlops.solvers.model.quadratic import Quadratic
 from pdlops.solvers.model.splittings import Splitting
@@ -121,7 +121,6 @@ class DualNewton(Splitting):
 def _solved(matrix: NDArray, vector: NDArray) -> NDArray:
     """Solve with a positive definite matrix, which rounding may have made slightly indefinite."""
     try:
-        # Not SciPy's: it has a BLAS of its own, whose threads would fight NumPy's.
-        return dpotrs(np.linalg.cholesky(matrix).T, vector)[0]
+        return cholesky_solve(matrix, vector)
     except np.linalg.LinAlgError:
         return np.linalg.lstsq(matrix, vector, rcond=None)[0]

@@ -71,14 +71,9 @@ class Quadratic:
         symbol = self.coordinates.real(self.symbol)
         return self.value + model_kernels.rise(self.position, self.slope, symbol)
 
-    def distance_from(self, other: float | NDArray) -> float:
-        """Return that of the iterate from other coordinates, as the model measures it."""
-        move = self.position - other
-        return math.sqrt(move @ (self.symbol * move))
-
-    def stride(self) -> float:
-        """Return the distance of the iterate from the point at which the model is true."""
-        return self.distance_from(0.0 if self._lead is None else self._lead)
+    def way(self) -> NDArray:
+        """Return the iterate less the point at which the model is true."""
+        return self.position if self._lead is None else self.position - self._lead
 
     def rebase(self, misfit: float, slope: NDArray, change: float, gain: float) -> None:
         """Make the iterate the origin, given the true misfit there and half its gradient.

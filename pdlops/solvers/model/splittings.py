@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pdlops._arrays import sampling_stride
 from pdlops.solvers.model.quadratic import LONGEST_MOVE, Quadratic
 from pdlops.solvers.model.sweeps import Sweeps
 
@@ -73,7 +74,8 @@ class Splitting(ABC):
             before = model.position.copy()
             for _ in range(self.rounds_per_batch):
                 self.round()
-            if batch and model.distance_from(before) <= _SETTLED * model.stride():
+            moved = _length(model.position - before, model.symbol)
+            if batch and moved <= _SETTLED * _length(model.way(), model.symbol):
                 return
 
     def start_from(self, slope: NDArray, size: float, force: float) -> None:  # noqa: B027
@@ -240,7 +242,7 @@ class Reflecting(Splitting):
     def _sampled(self) -> tuple[NDArray, NDArray, NDArray]:
         """Return x, its subgradient and the duals at enough points to tell how far they move."""
         sweeps = self.sweeps
-        stride = sweeps.points // _SAMPLE | 1  # odd, so that it does not keep to a few columns
+        stride = sampling_stride(sweeps.points, _SAMPLE)
         x, target = sweeps.x[::stride].copy(), sweeps.target[::stride]
         return x, self.coupling * (target - x), sweeps.duals[:, ::stride].copy()
 

@@ -77,20 +77,22 @@ def _floor_along(y: NDArray, axis: int, measured: NDArray) -> Floor | None:
         return None
     sample = min((_quiet_differences(lines, order) for order in _SAMPLED), key=np.linalg.norm)
     correlation = _correlation(sample)
-    if correlation < _COLOURED + 3 / math.sqrt(sample.size) or not _is_noise(lines):
+    if correlation < _COLOURED + 3 / math.sqrt(sample.size):
+        return None
+    rough = differenced(lines, _ORDER, 0)
+    if not _is_noise(lines, rough):
         return None
     moved = np.moveaxis(measured, axis, 0)
     values = np.resize(sample, moved.shape) * moved
     signs = np.random.default_rng(9).choice([-1, 1], len(values))
     values = np.moveaxis((values.T * signs).T, 0, axis)
-    is_exchangeable = lines.std(axis=0).mean() < _ORDERED * _rough(lines).std(axis=0).mean()
+    is_exchangeable = lines.std(axis=0).mean() < _ORDERED * rough.std(axis=0).mean()
     samples = independent_samples(values) * float(measured.mean())
     return Floor(axis, values, samples, correlation, bool(is_exchangeable))
 
 
-def _is_noise(lines: NDArray) -> bool:
+def _is_noise(lines: NDArray, rough: NDArray) -> bool:
     """Tell whether the differences are those of Gaussian noise that is independent on each line."""
-    rough = _rough(lines)
     deviations, level = _deviations(rough), _level(rough)
     low, high = (_level(differenced(lines, order, 0)) for order in (_LOW_ORDER, _HIGH_ORDER))
     is_flat = max(low, high) <= (_FLAT + 1 / len(lines)) * min(low, high)
@@ -125,10 +127,6 @@ def _deviations(lines: NDArray) -> NDArray:
 
 def _level(lines: NDArray) -> float:
     return math.sqrt(np.mean(_deviations(lines) ** 2))
-
-
-def _rough(lines: NDArray) -> NDArray:
-    return differenced(lines, _ORDER, 0)
 
 
 def _correlation(lines: NDArray) -> float:
