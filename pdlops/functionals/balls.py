@@ -151,11 +151,40 @@ class L2Ball(Ball):
 class L1Ball(Ball):
     r"""The constraint :math:`\|r\|_1 \le` ``radius``, for noise with outliers.
 
+    As the fidelity of a run with ``delta="tuned"`` it needs no radius, and gets the one that best
+    predicts held-out samples.
+
+    References
+    ----------
+    Nikolova, "A variational approach to remove outliers and impulse noise", Journal of
+    Mathematical Imaging and Vision 20, 2004.
+
     Examples
     --------
     >>> L1Ball(2.0).prox(np.array([3.0, -2.0, 1.0]), 1.0)
     array([ 1.5, -0.5,  0. ])
+    >>> import pdlops
+    >>> y = np.repeat([0.0, 1.0], 100)
+    >>> y[::17] = 9.0
+    >>> r = pdlops.solve(np.eye(200), y, pdlops.TV(200), fidelity=L1Ball(), delta="tuned")
+    >>> round(float(r.x.max()), 1)
+    1.0
     """
+
+    def __init__(self, radius: float | None = None) -> None:
+        self._is_tuned = radius is None
+        if radius is not None:
+            super().__init__(radius)
+
+    def bind(self, like: Array) -> Functional:
+        if not hasattr(self, "radius"):
+            raise ValueError(
+                'L1Ball() has no radius. Give it one, or pass it as fidelity with delta="tuned".'
+            )
+        return super().bind(like)
+
+    def _chose_radius(self) -> bool:
+        return self._is_tuned
 
     def misfit(self, r: Array) -> float:
         return total(abs(r))

@@ -91,7 +91,7 @@ def radius_of(functional: Functional) -> float | None:
 
 
 def chose_radius(functional: Functional) -> bool:
-    """Tell whether a constraint has worked out its radius from the data, as none was given."""
+    """Tell whether a constraint takes its radius from the data, as none was given."""
     return functional._chose_radius()
 
 

@@ -60,6 +60,8 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     fidelity = ask.of_ellipsoid(Ellipsoid(0.0))
     if options.fidelity is not None:
         fidelity = ask.as_fidelity(options.fidelity, data)
+        if isinstance(options.delta, str) and ask.chose_radius(fidelity):
+            fidelity = ask.resized(fidelity, 1.0)  # until the search has found the radius
     valid = valid_samples(y, data, fidelity, options.valid, *masks)
     y = reshaped(y, data.shape)
     y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)

@@ -9,8 +9,7 @@ from oracle import gaussian
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.noise.probes import sign_probe
-from pdlops.solvers.noise.trials import Fitter
+from pdlops.solvers.noise.fits import Fitter, sign_probe
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
 
@@ -62,7 +61,7 @@ def test_the_degrees_of_freedom_are_those_of_the_influence_matrix():
     K, y, weight = rng.standard_normal((30, 40)), rng.standard_normal(30), 0.05
     fitter = Fitter(build_problem(K, y, pdlops.SquaredL2(), Options()), True, lambda _: False)
     probe = sign_probe(fitter.problem)
-    trial = fitter.fit(weight, probe, 1.0, fitter.problem.start(None, None)).trial
+    trial = fitter.fit(weight, probe, fitter.beginning()[0]).trial
     influence = K @ np.linalg.solve(K.T @ K + np.eye(40) / weight, K.T)
     assert trial.df == pytest.approx(probe.values @ influence @ probe.values, rel=0.03)
     assert trial.residual == pytest.approx(norm(y - influence @ y), rel=0.03)

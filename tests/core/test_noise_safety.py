@@ -7,10 +7,6 @@ import pylops
 import pytest
 
 import pdlops
-from pdlops.solvers.noise.probes import fine_probe, sign_probe
-from pdlops.solvers.noise.trials import Fitter
-from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm
@@ -46,15 +42,6 @@ def test_no_draw_amplifies_the_noise(options):
         for y in map(draw, range(12))
     ]
     assert np.median(ratios) < 1.5 and max(ratios) < 5
-
-
-def test_a_fine_probe_counts_the_degrees_of_freedom_of_any_draw():
-    influence = (U * (SINGULAR**2 / (SINGULAR**2 + 1e-3))) @ U.T
-    for seed in range(5):
-        fitter = Fitter(build_problem(K, draw(seed), L2, Options()), True, lambda _: False)
-        probe, level = fine_probe(fitter, sign_probe(fitter.problem))
-        assert probe.values @ influence @ probe.values == pytest.approx(influence.trace(), abs=0.8)
-        assert level == pytest.approx(norm(draw(seed) - K @ TRUTH), rel=0.1)
 
 
 @pytest.mark.parametrize("reg", [L2, L2 + pdlops.Box(0), pdlops.TV(80)])

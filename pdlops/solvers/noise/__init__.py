@@ -4,15 +4,13 @@
 |---|---|
 | `choice.py` | from the options to a ball: the entry point before a run |
 | `review.py` | judging that ball by the solution: the entry point after a run |
+| `search.py` | the walk from smooth fits to rough ones |
+| `risk.py` | the score that ends the walk and picks a fit |
+| `fits.py`, `counts.py`, `robust.py` | one rough fit: under squares, for counts, under an l1 misfit |
 | `stated.py`, `record.py` | what the user says: ``noise_std``, or a record of the noise |
-| `estimate.py`, `floor.py` | what the data show without a fit |
-| `colour.py`, `probes.py` | measures of colour, and probes for white noise |
-| `models.py` | from all of these, the noise that a search assumes |
-| `trials.py`, `counts.py` | one rough fit with its degrees of freedom; the same for counts |
-| `risk.py` | which of several fits to take |
-| `walk.py` | which fit to make next |
-| `contradiction.py` | whether the fits rule out a stated level |
-| `search.py` | making and keeping the fits |
-| `verdict.py` | the level of the noise after a search, and whether it can be believed |
-| `holdout.py`, `missing.py` | for stopping rules: held-out samples, and a forgotten delta |
+| `differences.py`, `floor.py` | what differences of y show, of white and of coloured noise |
+| `models.py` | from both, the noise that a search assumes |
+| `level.py` | the level of the noise after a search, and whether it can be believed |
+| `flaws.py` | what the residual says is wrong with the data |
+| `holdout.py`, `missing.py` | held-out samples, and a forgotten delta |
 """

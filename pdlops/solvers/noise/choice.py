@@ -10,28 +10,23 @@ from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
+from pdlops.operators.gate import Stopped
 from pdlops.solvers.noise.counts import CountsFitter
-from pdlops.solvers.noise.estimate import MIN_SAMPLES, outside_range
+from pdlops.solvers.noise.differences import MIN_SAMPLES
+from pdlops.solvers.noise.fits import Fitter, Point
+from pdlops.solvers.noise.flaws import flaw_of
 from pdlops.solvers.noise.floor import Floor
-from pdlops.solvers.noise.probes import sign_probe
+from pdlops.solvers.noise.level import Level, level_of, outside_range
 from pdlops.solvers.noise.risk import Trial, safe_radius
+from pdlops.solvers.noise.robust import RobustFitter
 from pdlops.solvers.noise.search import Search
 from pdlops.solvers.noise.stated import Stated, stated_noise
-from pdlops.solvers.noise.trials import Fitter, Point, Stopped
-from pdlops.solvers.noise.verdict import (
-    CANNOT_TELL,
-    MEASURE,
-    colour_doubt,
-    confirmed,
-    retreat,
-    second_opinion,
-)
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 
-_METHODS = {"auto": ("range", "differences", "fit"), "tuned": ("gcv", "sure")}
-# A fit with this share of degrees of freedom, and no confirmed level, may be fitting the noise.
-_HALF_FITTED = 0.5
+_METHODS = {"auto": ("range", "differences", "fit"), "tuned": ("gcv", "sure", "held-out")}
+_CANNOT_TELL = "cannot tell noise from signal here"
+_MEASURE = "Measure the noise and pass delta, noise_std or noise."
 
 
 @dataclass(frozen=True)
@@ -51,6 +46,8 @@ class Choice:
     trials: tuple[Trial, ...] = ()
     floor: Floor | None = None
     """A sample of the noise, if the search found it to be coloured."""
+    is_doubted: bool = False
+    """Whether the search could not confirm that the noise has one level and the assumed colour."""
 
     def noting(self, *notes: str) -> "Choice":
         return replace(self, note=" ".join(filter(None, (self.note, *notes))))
@@ -58,8 +55,13 @@ class Choice:
     def summary(self) -> dict[str, Any]:
         """Return what a checkpoint keeps, beside the radius, to make the same choice again."""
         level = self.noise_std if isinstance(self.noise_std, float) else None
-        stated = self.stated.norm
-        return {"method": self.method, "noise_std": level, "stated": stated, "note": self.note}
+        return {
+            "method": self.method,
+            "noise_std": level,
+            "stated": self.stated.norm,
+            "note": self.note,
+            "doubted": self.is_doubted,
+        }
 
 
 def choose_delta(
@@ -81,16 +83,20 @@ def choose_delta(
             problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta)))
         return Choice(problem, "given", stated)
 
-    precondition, counts = bool(options.precondition), ask.counts_of(problem.data.functional)
-    if counts is None:
-        fitter = Fitter(stated.problem, precondition, should_stop)
-    else:
+    precondition, fidelity = bool(options.precondition), problem.data.functional
+    fitter: Fitter
+    if (counts := ask.counts_of(fidelity)) is not None:
         fitter = CountsFitter(problem, counts, precondition, should_stop)
         stated = fitter.stated(stated.shape)
+    elif ask.chose_radius(fidelity):
+        fitter = RobustFitter(problem, precondition, should_stop)
+        stated = fitter.stated(stated.shape)
+    else:
+        fitter = Fitter(stated.problem, precondition, should_stop)
     if resumed is not None and _may_resume(resumed, delta, stated):
         return _resumed(resumed, fitter, stated)
     if isinstance(delta, str):
-        return _searched(Search(fitter), stated, delta).noting(stated.note)
+        return _searched(Search(fitter, stated), delta).noting(stated.note)
     return Choice(stated.problem, "noise_std", stated, stated.deviation, note=stated.note)
 
 
@@ -108,8 +114,8 @@ def _checked_delta(problem: Problem, options: Options) -> float | str:
     if len(given) > 1:
         raise ValueError(
             f'{" and ".join(given)} each set the data term; pass one of them, or "tuned" with '
-            "noise_std, noise or a KLBall without a radius. Any other ball takes its own radius, "
-            "as in fidelity=pdlops.LinfBall(0.1)."
+            "noise_std, noise, or an L1Ball or KLBall without a radius. Any other ball takes its "
+            "own radius, as in fidelity=pdlops.LinfBall(0.1)."
         )
     return delta
 
@@ -155,63 +161,88 @@ def _resumed(resumed: dict[str, Any], fitter: Fitter, stated: Stated) -> Choice:
         return Choice(problem, "fit", stated, stated.deviation_at(resumed["delta"]))
     if noise_std is None and resumed["method"] != "gcv":
         noise_std = stated.deviation
-    return Choice(problem, resumed["method"], stated, noise_std, note=resumed.get("note", ""))
+    note, is_doubted = resumed.get("note", ""), resumed.get("doubted", False)
+    return Choice(problem, resumed["method"], stated, noise_std, note=note, is_doubted=is_doubted)
 
 
 # Searching.
 
 
-def _searched(search: Search, stated: Stated, word: str) -> Choice:
-    fitter = search.fitter
-    method = "fit"
+def _searched(search: Search, word: str) -> Choice:
+    fitter, stated, method = search.fitter, search.stated, "fit"
     if word == "tuned":
-        method = "gcv" if stated.norm is None else "sure"
+        method = fitter.criterion if stated.norm is None else "sure"
     if not fitter.data_norm:
         noise_std = 0.0 if stated.deviation is None else stated.deviation
         return Choice(fitter.ball(0.0), method, stated, noise_std)
     if stated.norm is None and fitter.problem.samples < MIN_SAMPLES:
         raise ValueError(
-            f"The search for delta {CANNOT_TELL}: {fitter.problem.samples} samples are too few. "
-            + MEASURE
+            f"The search for delta {_CANNOT_TELL}: {fitter.problem.samples} samples are too few. "
+            + _MEASURE
         )
     try:
-        return _concluded(search, stated, method)
+        return _concluded(search, method)
     except (Stopped, KeyboardInterrupt) as stop:
         if isinstance(stop, KeyboardInterrupt) and is_distributed(fitter.problem.y):
             raise  # the ranks were cut short at different places
-    return _provisional(search, stated, method)
+    return _provisional(search, method)
 
 
-def _concluded(search: Search, stated: Stated, method: str) -> Choice:
-    signs = sign_probe(stated.problem)
-    outside = outside_range(search.fitter, signs) if method == "fit" else None
+def _concluded(search: Search, method: str) -> Choice:
+    fitter = search.fitter
+    outside = outside_range(fitter) if method == "fit" else None
     if outside == 0:
-        return Choice(search.fitter.ball(0.0), "range", stated, 0.0)
-    search.run(stated)
+        return Choice(fitter.ball(0.0), "range", search.stated, 0.0)
+    search.run()
+    if not search.trials:
+        raise ValueError(
+            "No rough fit settled while delta was being chosen, or the iterates became NaN or "
+            "infinite. Check the operator, its adjoint, and any functional of your own."
+        )
+    if isinstance(fitter, RobustFitter):
+        chosen = search.choice()
+        fit = fitter.on_all_samples(chosen.weight, search.fit_near(chosen.misfit))
+        return Choice(fitter.ball(fitter.misfit(fit.residual)), method, search.stated, None, fit.point)
     if search.is_exact:
-        return outcome(search, stated, 0.0, method, 0.0)
+        return outcome(search, 0.0, method, 0.0)
 
-    chosen, root = search.choice(for_level=True), math.sqrt(signs.samples)
-    noise = confirmed(search, chosen, outside or 0.0)
-    doubt = "" if noise and noise.is_explained else colour_doubt(search, chosen, method == "fit")
-    is_suspect = doubt or (noise is None and chosen.share > _HALF_FITTED)
-    if is_suspect and (smoother := retreat(search, chosen)) is not None:
-        corner, doubt = smoother
-        delta = min(corner.misfit, search.fitter.misfit_of_noise(search.noise or math.inf))
-        return _doubting(outcome(search, stated, delta, method, stated.deviation), doubt)
-    if method != "fit":
-        found = None if noise is None else noise.norm / root
-        return _doubting(_tuned(search, stated, chosen, found), doubt)
-    noise = noise or second_opinion(search, chosen)
-    delta = max(noise.norm, safe_radius(chosen)) if search.model.probe.is_fine else noise.norm
-    return _doubting(outcome(search, stated, delta, noise.method, delta / root), noise.doubt, doubt)
+    chosen = search.choice()
+    level, (warning, absorbed) = level_of(search, chosen, outside), flaw_of(search, chosen)
+    chosen = chosen._replace(misfit=math.hypot(chosen.misfit, absorbed))
+    if method == "fit":
+        choice = _at_the_level(search, chosen, level)
+        if not level.is_confirmed:
+            doubt = (
+                f'delta="auto" {_CANNOT_TELL}: the noise is uneven, or the regularizer leaves '
+                "detail unexplained that looks like noise. It goes on with its best guess, "
+                f"delta={ask.radius_of(choice.problem.data.functional):.3g}. {_MEASURE}"
+            )
+            warning = f"{warning} {doubt}".strip()
+    else:
+        choice = _at_least_risk(search, chosen, level)
+    if warning:
+        warn(warning)
+    is_doubted = search.noise is None and (bool(warning) or not level.is_confirmed)
+    return replace(choice, is_doubted=is_doubted).noting(warning)
 
 
-def _tuned(search: Search, stated: Stated, chosen: Trial, found: float | None) -> Choice:
-    """Take the delta of least risk. ``found`` is the deviation that the search has confirmed."""
-    noise_std = found if stated.norm is None else stated.deviation
-    method = "gcv" if search.noise is None else "sure"
-    choice = outcome(search, stated, safe_radius(search.choice()), method, noise_std)
+def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
+    """Take the norm of the noise as delta, but no fit that is rougher than the best."""
+    is_useless = chosen.miss * (1 + 2 / math.sqrt(chosen.spare)) >= search.fitter.data_norm
+    if is_useless and not level.is_confirmed and search.trials[-1].share > 0.5:
+        raise ValueError(
+            f'delta="auto" {_CANNOT_TELL}: the operator can fit any data, and the regularizer '
+            f"predicts no sample from the others. {_MEASURE}"
+        )
+    delta = max(level.norm, safe_radius(chosen)) if level.method != "differences" else level.norm
+    return outcome(search, delta, level.method, delta / math.sqrt(search.measured))
+
+
+def _at_least_risk(search: Search, chosen: Trial, level: Level) -> Choice:
+    stated, noise_std = search.stated, search.stated.deviation
+    if stated.norm is None and level.is_confirmed:
+        noise_std = level.norm / math.sqrt(search.measured)
+    choice = outcome(search, safe_radius(chosen), "gcv" if search.noise is None else "sure", noise_std)
     if stated.norm is None or not search.is_contradicted:
         return choice
     if stated.deviation is not None:
@@ -222,38 +253,29 @@ def _tuned(search: Search, stated: Stated, chosen: Trial, found: float | None) -
     )
 
 
-def _provisional(search: Search, stated: Stated, method: str) -> Choice:
-    """Take a fit on the smooth side, since one that is too tight can be wrong by any amount."""
+def _provisional(search: Search, method: str) -> Choice:
+    """Take the best fit so far, which is on the smooth side."""
     note = (
         f"The search for delta was stopped after {len(search.trials)} rough fits, so delta is "
         "provisional and x is a rough fit."
     )
-    fitter = search.fitter
+    fitter, stated = search.fitter, search.stated
     if not search.trials:
         problem = fitter.ball(fitter.misfit_of_noise(stated.norm or fitter.data_norm))
-        return Choice(problem, method, stated, stated.deviation, search.first_point, True, note)
-    fit = search.chosen_fit()
-    problem, trials = fitter.ball(safe_radius(fit.trial)), search.with_risks()
-    return Choice(problem, method, stated, stated.deviation, fit.point, True, note, trials)
+        return Choice(problem, method, stated, stated.deviation, None, True, note)
+    choice = outcome(search, safe_radius(search.choice()), method, stated.deviation)
+    return replace(choice, cut_short=True, note=note)
 
 
-def outcome(
-    search: Search, stated: Stated, delta: float, method: str, noise_std: float | Array | None
-) -> Choice:
+def outcome(search: Search, delta: float, method: str, noise_std: float | Array | None) -> Choice:
     """Return the choice of this delta, with what the search has learnt."""
     return Choice(
         search.fitter.ball(delta),
         method,
-        stated,
+        search.stated,
         noise_std,
-        start=search.point_near(delta),
+        start=search.fit_near(delta).point,
         note=search.model.note,
         floor=search.model.floor,
         trials=search.with_risks(),
     )
-
-
-def _doubting(choice: Choice, *doubts: str) -> Choice:
-    if doubt := " ".join(filter(None, doubts)):
-        warn(doubt)
-    return choice.noting(doubt)

@@ -2,7 +2,6 @@
 
 Coloured noise is usually independent along some axis, such as traces or views. High differences
 along it remove the signal and leave a sample of the noise, with its spectrum over the other axes.
-Clipped or quantized noise leaves neighbours equal, which any fit then seems to predict.
 
 All arrays here are NumPy's.
 """
@@ -12,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from pdlops.solvers.noise.colour import LONG_AXIS, independent_samples
-from pdlops.solvers.noise.estimate import MIN_SAMPLES, differenced, unit_median
+from pdlops.solvers.noise.differences import (
+    LONG_AXIS,
+    differenced,
+    independent_samples,
+    unit_median,
+)
 
 # Independent noise shows at one level in differences of every order, where signal fades. The
 # lowest and the highest may differ by this factor.
@@ -35,13 +37,6 @@ _STILL_COLOURED = 0.5
 _SIGNAL = 1.15
 # Lines have an order if they vary this many times more overall than from one to the next.
 _ORDERED = 1.5
-
-# Continuous noise has no equal neighbours; from this share on they mislead a fit.
-_TIED = 0.03
-# A patch of this many equal samples holds no noise, and noisy ones must be this far from any.
-_FLAT_PATCH, _CLEARANCE = 9, 3
-# Edges between flat patches are not noise, so the noisy samples must be at least this share.
-_NOISY = 0.05
 
 
 class Floor(NamedTuple):
@@ -140,29 +135,3 @@ def _correlation(lines: NDArray) -> float:
             values = np.moveaxis(lines, axis, 0)
             found += [float(np.vdot(values[lag:], values[:-lag]).real / power) for lag in (1, 2)]
     return max(map(abs, found))
-
-
-def tied_floor(y: NDArray) -> NDArray | None:
-    """Return the noise's deviation at each sample if many neighbours are equal, yet y is noisy."""
-    axes = [axis for axis, length in enumerate(y.shape) if length >= LONG_AXIS]
-    if np.iscomplexobj(y) or not axes or np.mean(np.diff(y, axis=axes[-1]) == 0) < _TIED:
-        return None
-    side = max(3, round(_FLAT_PATCH ** (1 / len(axes))))
-    is_flat = ndimage.maximum_filter(y, side, axes=axes) == ndimage.minimum_filter(
-        y, side, axes=axes
-    )
-    is_noisy = ~ndimage.maximum_filter(is_flat, side + 2 * _CLEARANCE - 2, axes=axes)
-    if is_noisy.sum() < max(_NOISY * y.size, 10 * MIN_SAMPLES):
-        return None
-    rough = y
-    for axis in axes:
-        edges = [(0, 0)] * y.ndim
-        edges[axis] = (1, 1)
-        rough = np.pad(differenced(rough, 2, axis), edges, mode="edge")
-    # Quantized values have a coarse median, so it only serves to leave the edges out.
-    sizes, limit = abs(rough[~is_flat]), _OUTLIER * np.median(abs(rough[is_noisy])) / unit_median(y)
-    typical = sizes[sizes <= limit]
-    deviation = math.sqrt(np.mean(typical**2))
-    if not 0 < _SIGNAL * deviation < y.std():
-        return None
-    return deviation * ~is_flat

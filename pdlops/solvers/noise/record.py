@@ -12,8 +12,7 @@ from pdlops._arrays import Array, flattened, is_distributed, like, reshaped, to_
 from pdlops._arrays.transforms import transformed
 from pdlops._input import checks
 from pdlops.operators.linear_map import LinearMap
-from pdlops.solvers.noise.colour import independent_samples, long_axes, spectrum
-from pdlops.solvers.noise.estimate import MIN_SAMPLES
+from pdlops.solvers.noise.differences import MIN_SAMPLES, independent_samples, long_axes, spectrum
 from pdlops.solvers.problem import Problem
 
 # This share of a spectrum's peak is added to it before whitening. Less would trust the operator

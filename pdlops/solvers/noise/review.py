@@ -12,13 +12,14 @@ from contextlib import suppress
 from pdlops._arrays import Array, norm
 from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
+from pdlops.operators.gate import Stopped
 from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.iterations.base import Iteration
 from pdlops.solvers.noise.choice import Choice, outcome
-from pdlops.solvers.noise.estimate import MIN_SAMPLES
+from pdlops.solvers.noise.differences import MIN_SAMPLES
+from pdlops.solvers.noise.fits import Fitter
 from pdlops.solvers.noise.risk import safe_radius
 from pdlops.solvers.noise.search import Search
-from pdlops.solvers.noise.trials import Fitter, Stopped
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import ConvergenceWarning, Status
@@ -31,8 +32,8 @@ _ALARM = 0.4
 _FIRST_LOOK, _UNFINISHED = 32, 2.5
 # The message of a run with a given delta says so if one percent of it changes R by this percentage.
 _HANGS = 30.0
-# So many fits, within so many products, tell the level of the noise if not yet the best delta.
-_TRIALS_FOR_A_LEVEL, _PRODUCTS_FOR_A_LEVEL = 3, 320
+# So many products tell the level of the noise, if not yet the best delta.
+_PRODUCTS_FOR_A_LEVEL = 320
 _GIVEN_UP = (Status.INFEASIBLE, Status.MAX_ITERATIONS)
 
 
@@ -103,14 +104,12 @@ class Review:
                     return choice
             if least > stated.most_plausible:
                 return choice.noting(self._level_note(least, should_stop))
-            search = Search(Fitter(choice.problem, self._precondition, should_stop))
-            search.run(stated, least, search.has_levelled_too_high)
+            search = Search(Fitter(choice.problem, self._precondition, should_stop), stated)
+            search.run()
         except Stopped:
             return choice.noting("The run was stopped while it checked whether delta is too small.")
 
-        chosen = search.choice()
-        safe = safe_radius(chosen)
-        if safe <= radius or not any(trial.settled for trial in search.trials):
+        if not search.trials or (safe := safe_radius(chosen := search.choice())) <= radius:
             return choice
         if chosen.misfit <= stated.most_plausible:
             safe = min(safe, stated.most_plausible)
@@ -118,7 +117,7 @@ class Review:
                 f"delta was raised from {radius:.6g} to {safe:.6g}, which the stated noise level "
                 "allows: by chance, the smaller one would have made x fit the noise."
             )
-            wider = outcome(search, stated, safe, choice.method, choice.noise_std)
+            wider = outcome(search, safe, choice.method, choice.noise_std)
             return wider.noting(choice.note, note)
         note = _support(stated.level(chosen.noise_norm))
         if ending not in _GIVEN_UP:
@@ -136,13 +135,12 @@ class Review:
         def is_spent(label: str) -> bool:
             return should_stop(label) or linear.products > last
 
-        search = Search(Fitter(problem, self._precondition, is_spent))
+        search = Search(Fitter(problem, self._precondition, is_spent), stated)
         with suppress(Stopped):
-            search.run(stated, least, lambda: len(search.trials) >= _TRIALS_FOR_A_LEVEL)
-        levels = [trial.noise_norm for trial in search.trials if trial.settled]
-        if not levels:
+            search.run()
+        if not search.has_levelled_off:
             return _support(f"at least {stated.level(least)}")
-        return _support(stated.level(max(min(levels), least)))
+        return _support(stated.level(max(search.choice().noise_norm, least)))
 
 
 def _support(level: str) -> str:

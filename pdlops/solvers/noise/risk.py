@@ -1,52 +1,49 @@
 """Which of several fits to take.
 
-With m samples, a residual r and df degrees of freedom, the mean square error of the predicted data
-is about (||r||^2 + 2 s^2 df) / m - s^2 for noise of deviation s (Stein, 1981), and without s about
-||r||^2 / m / (1 - df / m)^2, noise included (Golub, Heath and Wahba, 1979).
+With m samples, a residual r and df degrees of freedom, a fit misses new data by a squared norm of
+about ||r||^2 + 2 s^2 df for noise of deviation s (Stein, 1981), and without s of about
+||r||^2 / (1 - df / m)^2 (Golub, Heath and Wahba, 1979).
 
-The least of either estimate is often a false one: a fit that has caught a lucky piece of noise, at
-the price of a huge x. So a rougher fit is taken only if it gains more than chance explains.
+Both take for signal whatever is not the assumed noise, and x may explode to fit it. So x is watched
+too. Its move from one fit to the next shrinks while it closes in on the signal, and grows again
+once it takes up errors (the quasi-optimality criterion of Tikhonov and Glasko, 1965). The score of
+a fit is its miss times that growth.
 
 Throughout, ``noise`` is the expected norm of the noise, or None if it is unknown. Trials are in the
-order of their weights, the smoothest first, and weights are compared in octaves.
+order of their weights, the smoothest first, and the weights are evenly spaced in their logarithm.
 """
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
-# benchmarks/choosing_delta.py shows the effect of each of these numbers.
-
-# A rougher fit must gain one standard deviation of chance for each doubling of R, up to this many.
-# On an image R grows slowly and little is asked, while under a smoothing kernel it explodes.
-_MOST_DEVIATIONS = 4.0
-# With so few samples the estimates themselves are rough, and this many are always asked. An l1 norm
-# needs that, since it hardly grows while its spikes move.
-_FEW_SAMPLES, _LEAST_DEVIATIONS = 100, 2.0
+# Where the operator can fit any data, cross-validation is nearly flat past the noise level. This
+# power of the share of spare samples tilts it, so that its minimum is where the flat part begins.
+_TILT = 0.1
+# A fit has found new signal, however far x has moved, if it explains this many times as much as the
+# one before, or cuts the miss by this factor.
+_MORE_EXPLAINED, _NEW_SIGNAL = 1.5, 0.7
+# Under white noise the least error lies a little past the least move. So this much growth, in its
+# logarithm, is free of charge, less the colour of the residual.
+_FREE_GROWTH = 0.25
+# The walk ends at a score this far above the least, unless the miss still falls by this factor.
+_CLEARLY_WORSE, _STILL_FALLING = 0.01, 0.92
+# It also ends after this many fits that gain nothing.
+_PATIENCE = 5
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
 _CUSHION = 7.0
-# Where the operator can fit any data, cross-validation is nearly flat past the noise level. This
-# power of the share of spare samples tilts it, so that its minimum is where the flat part begins,
-# which tells the level. The best x lies a little further on, so that choice goes without it.
-TILT = 0.05
-# The bias of 1 / spare^2 over few spare samples, in units of 1 / spare.
-_FEW_SPARE_BIAS = 4.0
-LOOSE_SHARE, TIGHT_SHARE = 0.05, 0.7
-"""The shares of degrees of freedom below which a fit is loose, and above which it is tight."""
 FIRST_DF = 2.0
 """Below this many degrees of freedom, next to nothing has been fitted."""
 # Such a fit is at the very radius where the ball stops binding, which is the hardest to certify.
 # One that is wider by this factor has the same solution.
 _CLEARLY_LOOSE = 1.01
-# On exact data the elasticity falls to zero, while noise of any colour keeps it above this.
-_SETTLED_COST = 0.01
-_POINTS_BETWEEN = 7
-_TINY = math.ulp(0.0)
+_PLACES = 17
+_TINY = 1e-300
 
 
 class Trial(NamedTuple):
@@ -59,12 +56,14 @@ class Trial(NamedTuple):
     """The radius of the ball that has this fit as its solution."""
     objective: float
     """R(x) + G(x)."""
-    df: float
+    move: float
+    """The distance of x from that of the fit before."""
     samples: float
     """How many independent samples the noise has."""
-    settled: bool
-    """Whether the numbers had stopped changing when the fit ended."""
-    colour: float
+    explained: float = 0.0
+    """The share of the squared misfit at the start of the path that is gone."""
+    df: float = 0.0
+    colour: float = 0.0
     """The residual's `excess_correlation`."""
     risk: float = math.nan
     """The estimated mean square error per sample of the predicted data."""
@@ -89,29 +88,6 @@ class Trial(NamedTuple):
         """The norm of the noise, if the residual holds all of it that was not fitted."""
         return self.residual / math.sqrt(1 - self.share)
 
-    @property
-    def elasticity(self) -> float:
-        """By how many percent R grows for each percent by which the residual falls."""
-        return self.weight * self.misfit**2 / self.objective if self.objective > 0 else math.inf
-
-    @property
-    def is_nearly_exact(self) -> bool:
-        """Whether R has all but stopped growing, as it does on data without noise."""
-        return self.elasticity < _SETTLED_COST
-
-
-def octaves(before: Trial, after: Trial) -> float:
-    return math.log2(after.weight / before.weight)
-
-
-def fall(trials: Sequence[Trial]) -> float:
-    """Return the octaves by which the noise norm fell per octave, at the tight end: 0 to 1."""
-    if len(trials) == 1:
-        return 0.5
-    before, end = trials[-2:]
-    levels = [math.log2(max(trial.noise_norm, _TINY)) for trial in (before, end)]
-    return min(max((levels[0] - levels[1]) / octaves(before, end), 0.0), 1.0)
-
 
 def estimated_risk(trial: Trial, noise: float | None) -> float:
     """Return Stein's estimate, or without a noise level that of cross-validation."""
@@ -120,73 +96,65 @@ def estimated_risk(trial: Trial, noise: float | None) -> float:
     return (trial.residual**2 + noise**2 * (2 * trial.share - 1)) / trial.samples
 
 
-def score(trial: Trial, noise: float | None, tilt: float = TILT) -> float:
-    """Return the risk summed over the samples, in noise variances and up to a constant."""
-    risk = estimated_risk(trial, noise)
-    if noise is not None:
-        return risk * (trial.samples / noise) ** 2
-    # With few samples to spare the estimate is rough, so its upper end is taken.
-    upper = 1 + 1 / math.sqrt(trial.spare) + _FEW_SPARE_BIAS / trial.spare
-    caution = upper / (1 - trial.share) ** tilt
-    return trial.samples * math.log(max(risk * caution**2, _TINY))
+def _log_miss(trial: Trial, noise: float | None) -> float:
+    if noise is None:
+        return math.log(trial.miss / (1 - trial.share) ** _TILT + _TINY)
+    return math.log(math.hypot(trial.residual, noise * math.sqrt(2 * trial.share)) + _TINY)
 
 
-def safest(trials: Sequence[Trial], noise: float | None, tilt: float = TILT) -> Trial:
-    """Return the smoothest fit that no rougher one beats by more than chance."""
-    scores = [score(trial, noise, tilt) for trial in trials]
-    for index, trial in enumerate(trials):
-        rougher = zip(trials[index:], scores[index:], strict=True)
-        if all(scores[index] - its <= _chance(trial, other) for other, its in rougher):
-            break
-    return trial
+def _log_growths(trials: Sequence[Trial], log_misses: NDArray) -> NDArray:
+    """Return by how much the move of x has grown at each fit, since the last new signal."""
+    moves = np.log([trial.move + _TINY for trial in trials])
+    growths, arrival = np.zeros(len(trials)), 1
+    for k in range(2, len(trials)):
+        explains_more = trials[k].explained >= _MORE_EXPLAINED * trials[k - 1].explained
+        if explains_more or log_misses[k] - log_misses[k - 1] < math.log(_NEW_SIGNAL):
+            arrival = k
+        else:
+            growths[k] = max(growths[k - 1], moves[k] - moves[arrival:k].min())
+    return growths
 
 
-def _chance(smooth: Trial, rough: Trial) -> float:
-    """Return the gain in score up to which the rougher fit is not worth its larger R."""
-    deviations = _MOST_DEVIATIONS
-    if rough.objective <= smooth.objective:
-        deviations = 0.0
-    elif smooth.objective > 0:
-        deviations = min(math.log2(rough.objective / smooth.objective), deviations)
-    deviations = max(deviations, _LEAST_DEVIATIONS * min(_FEW_SAMPLES / smooth.samples, 1.0))
-    # The noise in d more degrees of freedom has a squared norm of d +- sqrt(2 d) variances.
-    return deviations * math.sqrt(2 * max(rough.df - smooth.df, 0.0))
+def scores(trials: Sequence[Trial], noise: float | None, places: NDArray | None = None) -> NDArray:
+    """Return the logarithm of the miss times the growth: of each trial, or between them."""
+    misses = np.array([_log_miss(trial, noise) for trial in trials])
+    growths, colours = _log_growths(trials, misses), np.abs([trial.colour for trial in trials])
+    if places is not None:
+        own = np.arange(len(trials))
+        misses = CubicSpline(own, misses)(places)
+        growths, colours = np.interp(places, own, growths), np.interp(places, own, colours)
+    return misses + np.maximum(growths - np.maximum(_FREE_GROWTH - colours, 0), 0)
 
 
-def refined(trials: Sequence[Trial], noise: float | None, tilt: float) -> Trial:
-    """Return the `safest` fit when those between the trials are known by interpolation."""
-    chosen = safest(trials, noise, tilt)
-    if len(trials) == 1:
-        return chosen
+def best(trials: Sequence[Trial], noise: float | None) -> int:
+    """Return the index of the smoothest fit that no other beats by one variance of the noise."""
+    found = scores(trials, noise)
+    return int(np.argmax(found <= found.min() + 0.5 / trials[0].samples))
+
+
+def is_past_the_best(trials: Sequence[Trial], noise: float | None) -> bool:
+    """Tell whether rougher fits are of no use."""
+    found = scores(trials, noise)
+    if len(trials) - best(trials, noise) > _PATIENCE:
+        return True
+    if found[-1] <= found.min() + _CLEARLY_WORSE:
+        return False
+    return _log_miss(trials[-1], noise) - _log_miss(trials[-2], noise) > math.log(_STILL_FALLING)
+
+
+def refined(trials: Sequence[Trial], noise: float | None) -> Trial:
+    """Return the best fit when those beside it are known by interpolation."""
+    index, last = best(trials, noise), len(trials) - 1
+    if not last:
+        return trials[0]
+    places = np.linspace(max(index - 1, 0), min(index + 1, last), _PLACES)
+    place = places[np.argmin(scores(trials, noise, places))]
     # In logarithms, the numbers of a fit are nearly straight lines at both ends of the path.
-    numbers = [(t.residual, t.misfit, t.spare) for t in trials]
-    places = [math.log2(trial.weight) for trial in trials]
-    curves = PchipInterpolator(places, np.log(np.maximum(numbers, _TINY)))
-    objectives = PchipInterpolator(places, [trial.objective for trial in trials])
-
-    index, between = trials.index(chosen), []
-    for start, end in pairwise(places[max(index - 1, 0) : index + 2]):
-        for place in np.linspace(start, end, _POINTS_BETWEEN + 2)[1:-1].tolist():
-            residual, misfit, spare = np.exp(curves(place)).tolist()
-            between.append(
-                chosen._replace(
-                    weight=2**place,
-                    residual=residual,
-                    misfit=misfit,
-                    objective=float(objectives(place)),
-                    df=chosen.samples - spare,
-                )
-            )
-    return safest(sorted([*trials, *between]), noise, tilt)
-
-
-def corner(trials: Sequence[Trial]) -> Trial | None:
-    """Return the fit past which R first grows faster than the residual falls (Reginska, 1996).
-
-    It asks nothing of the noise's colour, and is the last resort where that is unknown.
-    """
-    pairs = pairwise(trials)
-    return next((one for one, after in pairs if one.elasticity <= 1 < after.elasticity), None)
+    numbers = np.maximum([(t.weight, t.residual, t.misfit, t.spare) for t in trials], _TINY)
+    curves = PchipInterpolator(np.arange(len(trials)), np.log(numbers))
+    weight, residual, misfit, spare = np.exp(curves(place)).tolist()
+    df = trials[0].samples - spare
+    return trials[index]._replace(weight=weight, residual=residual, misfit=misfit, df=df)
 
 
 def safe_radius(trial: Trial) -> float:

@@ -1,189 +1,215 @@
-"""The search for the fit that predicts the data best: it makes the trials and keeps them."""
+"""The walk along the path of solutions, from smooth to rough, until the score has risen."""
 
 import math
 from bisect import insort
-from collections.abc import Callable
 
-import numpy as np
-
-from pdlops._arrays import to_host
-from pdlops.solvers.noise import contradiction, risk
-from pdlops.solvers.noise.estimate import norm_uncertainty
+from pdlops._arrays import how_many, to_host, total
+from pdlops.functionals.interface import relative
+from pdlops.solvers.noise import risk
+from pdlops.solvers.noise.differences import norm_uncertainty
+from pdlops.solvers.noise.fits import Fit, Fitter
 from pdlops.solvers.noise.models import NoiseModel, models_for
-from pdlops.solvers.noise.risk import FIRST_DF, TIGHT_SHARE, Trial
+from pdlops.solvers.noise.risk import FIRST_DF, Trial
 from pdlops.solvers.noise.stated import Stated
-from pdlops.solvers.noise.trials import Fit, Fitter, Point
-from pdlops.solvers.noise.walk import Walk
 from pdlops.solvers.problem import Problem
 
-_MOST_TRIALS = 24
+# A fit that explains less than this share is as smooth as any needs to be.
+_UNFITTED = 0.04
+_MOST_FITS = 40
+# A residual is plainly signal if it is this many times the most that white noise can be, and the
+# next fit cuts it by this factor.
+_FAR_ABOVE, _FAST_FALL = 4.0, 0.7
+# Errors that differences do not show are allowed for, up to this share of what there is to fit.
+_HIDDEN_ERRORS = 0.06
+# So many fits in a row that cannot be believed end a walk that has not yet begun.
+_MOST_FAILURES = 3
 # Fits cannot tell a miss below this share of the data, or this many rounding units, from none.
 _EXACT, _EXACT_ROUNDINGS = 1e-7, 100
-
-# The first fit is this many deviations of the noise norm above the guess, so that it is on the
-# smooth side, but at most this share of the data, so that it fits something.
-_START_DEVIATIONS, _WIDEST_START = 3.0, 0.97
-# It is also this many times the least misfit, if that is known.
-_ABOVE_LEAST = 1.15
-# The corner of the L-curve is sought by at most so many strides of this length.
-_CORNER_TRIALS, _CORNER_STRIDE = 4, 2.0
+# Above the first share of degrees of freedom a fit is too tight to tell the level of the noise, and
+# above the second it passes through the data.
+TIGHT_SHARE, _LAST_SHARE = 0.7, 0.95
+# A fit's estimate of the noise is good to this many standard deviations of the noise norm, plus
+# this multiple of its share of degrees of freedom, which is the estimate's bias.
+_DEVIATIONS, _BIAS_PER_SHARE = 3.0, 0.5
+# With a larger excess correlation in the residual, cross-validation is too hopeful.
+_WHITE_ENOUGH = 0.25
+# A fit can pass its own error off as noise. It is trusted if rougher fits leave this share of its
+# estimate, which is then out of the operator's reach.
+_SURVIVES = 0.8
+# So it is if it misses at most this share of what there was to fit, with this share of the samples.
+_CLEAR_MISS, _CLEAR_SHARE = 0.3, 0.6
 
 
 class Search:
     """The trials for one problem."""
 
+    start: Fit
     model: NoiseModel
     noise: float | None
     """The norm that the risk goes by: the model's, or None while the fits contradict it."""
 
-    def __init__(self, fitter: Fitter) -> None:
-        self.fitter = fitter
+    def __init__(self, fitter: Fitter, stated: Stated) -> None:
+        self.fitter, self.stated = fitter, stated
         self.trials: list[Trial] = []
-        """In the order of their weights: the smoothest fit first."""
-        self.first_point: Point | None = None
-        """A very rough fit on the smooth side, from before the first trial."""
-        self._fits: list[Fit] = []
-        precision = max(_EXACT, _EXACT_ROUNDINGS * fitter.problem.rounding)
-        self._least_miss = precision * fitter.data_norm
+        """Of the fits that are believed, the smoothest first."""
+        self.has_failed = False
+        """Whether the walk ended at a fit that was not believed."""
+        self._fits: dict[float, Fit] = {}
 
-    def run(
-        self, stated: Stated, least: float = 0.0, is_enough: Callable[[], bool] = lambda: False
-    ) -> None:
-        """Make trials until the choice is clear, under the first model that they bear out.
-
-        ``least`` is the smallest misfit that any x is known to have.
-        """
-        for model in models_for(self.fitter, stated):
-            self._begin(model, least)
-            while not self._is_refuted(stated.shape):
-                if len(self.trials) >= _MOST_TRIALS or self.is_exact or is_enough():
-                    return
-                if (weight := self._next_weight()) is None:
-                    return
-                self._record(self.fit_at(weight))
-
-    def _begin(self, model: NoiseModel, least: float) -> None:
-        """Make the first trial; after a refuted model, where its search has left off."""
-        fitter = self.fitter
-        margin = 1 + _START_DEVIATIONS * norm_uncertainty(model.probe.samples)
-        level = max(margin * model.guess, _ABOVE_LEAST * least, self._least_miss)
-        level = min(level, _WIDEST_START * fitter.data_norm)
-        if self._fits:
-            weight, start = self._fits[-1].trial.weight, self._fits[-1].point
-        else:
-            weight, start = fitter.first(fitter.misfit_of_noise(level), model.probe)
-            self.first_point = start
-        fit = fitter.fit(weight, model.probe, level, start)
-        self.model, self.trials, self._fits = model, [], []
-        self._record(fit)
-
-    def _is_refuted(self, shape: tuple[int, ...]) -> bool:
-        """Tell whether the last fit has explained the model's colour as signal."""
-        floor, last = self.model.floor, self._fits[-1]
-        if floor is None or last.trial.share > TIGHT_SHARE:
-            return False
-        residual = self.fitter.problem.data.forward(last.point[0])
-        return not floor.shows_in(to_host(residual).reshape(shape) / self.fitter.data_norm)
-
-    def fit_at(self, weight: float) -> Fit:
-        """Fit from the nearest of the fits whose arrays are kept."""
-        near = self._nearest(weight)
-        best_miss = min(trial.miss for trial in self.trials)
-        level = self._level_at(weight)
-        return self.fitter.fit(weight, self.model.probe, level, near.point, near.slope, best_miss)
-
-    def corner(self) -> Trial | None:
-        """Return the corner of the L-curve, after the smoother fits that it takes to find it."""
-        for _ in range(_CORNER_TRIALS):
-            end = self.trials[0]
-            is_falling = end is min(self.trials, key=lambda trial: trial.elasticity)
-            if end.elasticity <= 1 or not is_falling or end.df < FIRST_DF:
+    def run(self) -> None:
+        """Walk under the first model of the noise that the fits bear out."""
+        self.start, first = self.fitter.beginning()
+        for self.model in models_for(self.fitter, self.stated):
+            self.trials, self._fits, self.noise = [], {}, self.model.norm
+            self._walk(*self._approach(first))
+            if not (self.trials and self._is_refuted()):
                 break
-            self._record(self.fit_at(end.weight / 2**_CORNER_STRIDE))
-        return risk.corner(self.trials)
+        while self.trials and self._began_too_rough():
+            first = self._fits[self.trials[0].weight]
+            fit = self.fitter.fit(self.trials[0].weight / self.fitter.stride, self.model.probe, first)
+            if fit is None:
+                break
+            self.trials[0] = self.trials[0]._replace(move=fit.trial.move)
+            self._record(fit)
+
+    def _approach(self, weight: float) -> tuple[Fit, float]:
+        """Hurry over the fits whose residual is plainly signal, and return where to walk from.
+
+        They are the slowest to settle, and none of them can be the best.
+        """
+        fitter, fit, variances = self.fitter, self.start, self.model.probe.variances
+        noise = 0.0 if variances is None else fitter.data_norm * math.sqrt(total(variances))
+        left, weight = fitter.norm(fit.residual), weight / fitter.stride**2
+        noise = max(noise, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
+        while left > _FAR_ABOVE * noise:
+            ahead = weight * fitter.stride ** (3 if fit is self.start else 2)
+            glance = fitter.glance(ahead, fit)
+            if not (now := fitter.norm(glance.residual)) < _FAST_FALL * left:
+                break
+            fit, weight, left = glance, ahead, now
+        return fit, weight * fitter.stride
+
+    def _walk(self, before: Fit, weight: float) -> None:
+        """Make ever rougher fits, until one is clearly worse or is not to be believed."""
+        for count in range(1, _MOST_FITS):
+            fit = self.fitter.fit(weight, self.model.probe, before)
+            self.has_failed = fit is None
+            if fit is not None:
+                self._record(before := fit)
+                if self._is_over() or self._is_refuted():
+                    return
+            elif self.trials or count == _MOST_FAILURES:
+                return
+            weight *= self.fitter.stride
+
+    def _record(self, fit: Fit) -> None:
+        assert fit.trial is not None
+        left = relative(fit.trial.misfit, self.fitter.misfit(self.start.residual))
+        insort(self.trials, fit.trial._replace(explained=1 - left**2))
+        self._fits[fit.trial.weight] = fit._replace(slope=None)
+        self.noise = None if self._contradicts() else self.model.norm
+        # Arrays are large, so only those of the best fit, its neighbours and the latest are kept.
+        index = risk.best(self.trials, self.noise)
+        wanted = {trial.weight for trial in (*self.trials[max(index - 1, 0) : index + 2], fit.trial)}
+        self._fits = {weight: kept for weight, kept in self._fits.items() if weight in wanted}
+
+    def _is_over(self) -> bool:
+        if self.is_exact or _has_no_cost(self.fitter.problem):
+            return True
+        if self.trials[0].share > TIGHT_SHARE or self.trials[-1].share > _LAST_SHARE:
+            return True
+        return risk.is_past_the_best(self.trials, self.noise)
+
+    def _began_too_rough(self) -> bool:
+        """Tell whether a smoother fit than the first may be the best."""
+        first, fitter = self.trials[0], self.fitter
+        if len(self.trials) >= _MOST_FITS or first.weight not in self._fits:
+            return False
+        if first.df < FIRST_DF or first.explained < _UNFITTED:
+            return False
+        # The second can only be judged by how its move compares with the one before.
+        index = risk.best(self.trials, self.noise)
+        is_open = index == 0 or (index == 1 and self.trials[1].miss > _FAST_FALL * first.miss)
+        return (is_open or first.share > TIGHT_SHARE) and not _has_no_cost(fitter.problem)
+
+    def _is_refuted(self) -> bool:
+        """Tell whether the last fit has explained the model's colour as signal."""
+        floor = self.model.floor
+        if floor is None or self.trials[-1].share > TIGHT_SHARE:
+            return False
+        residual = to_host(self._fits[self.trials[-1].weight].residual).reshape(self.stated.shape)
+        return not floor.shows_in(residual / self.fitter.data_norm)
+
+    def _contradicts(self) -> bool:
+        """Tell whether the fits rule out the level that the noise is said to have."""
+        if self.model.norm is None:
+            return False
+        stated = self.fitter.misfit_of_noise(self.model.norm)
+        # No fit can predict new data to better than their noise.
+        if any(
+            trial.misfit / (1 - trial.share) * _leeway(trial) < stated
+            for trial in self.trials
+            if trial.share < TIGHT_SHARE and abs(trial.colour) < _WHITE_ENOUGH
+        ):
+            return True
+        # Signal that the best fit misses would pass for more noise, but not in the next as well.
+        near = self.trials[risk.best(self.trials, None) :][:2]
+        if len(near) < 2 and not _has_no_cost(self.fitter.problem):
+            return False
+        is_above = all(t.misfit / math.sqrt(1 - t.share) > stated * _leeway(t) for t in near)
+        return is_above and self.is_trusted(near[0])
 
     # What has been found.
 
     @property
     def is_exact(self) -> bool:
         """Whether the data are predicted to the precision of the fits."""
-        return self.noise is None and any(t.miss <= self._least_miss for t in self.trials)
+        precision = max(_EXACT, _EXACT_ROUNDINGS * self.fitter.problem.rounding)
+        return self.noise is None and self.trials[-1].miss <= precision * self.fitter.data_norm
 
     @property
     def is_contradicted(self) -> bool:
         """Whether the model states a level that the fits rule out."""
         return self.model.norm is not None and self.noise is None
 
-    def choice(self, *, for_level: bool = False) -> Trial:
+    @property
+    def has_levelled_off(self) -> bool:
+        """Whether the last two fits agree on the level of the noise, even if the walk is not over."""
+        levels = [trial.noise_norm for trial in self.trials[-2:] if trial.df > FIRST_DF]
+        return len(levels) == 2 and levels[1] > _SURVIVES * levels[0]
+
+    @property
+    def measured(self) -> int:
+        """The number of samples that hold noise."""
+        return how_many(self.model.probe.values != 0)
+
+    def missed_share(self, trial: Trial) -> float:
+        """Return the miss of a fit over that of the start, to which a constant makes no difference."""
+        return relative(trial.miss, self.fitter.norm(self.start.residual))
+
+    def is_trusted(self, trial: Trial) -> bool:
+        """Tell whether the residual of a fit must be noise."""
+        last = self.trials[-1]
+        if last.df > trial.df + 1 and last.noise_norm >= _SURVIVES * trial.noise_norm:
+            return True
+        return trial.share <= _CLEAR_SHARE and self.missed_share(trial) <= _CLEAR_MISS
+
+    def choice(self) -> Trial:
         """Return the numbers of the fit to take, which may lie between the trials."""
-        chosen = risk.refined(self.trials, self.noise, risk.TILT if for_level else 0.0)
-        return chosen._replace(settled=chosen.settled and len(self.trials) < _MOST_TRIALS)
+        return risk.refined(self.trials, self.noise)
 
-    def chosen_fit(self) -> Fit:
-        """Return the kept fit that is nearest to the choice."""
-        return self._nearest(self._chosen().weight)
-
-    def point_near(self, radius: float) -> Point:
-        """Return the kept point whose misfit is nearest to this one."""
-        return min(self._fits, key=lambda fit: abs(fit.trial.misfit - radius)).point
+    def fit_near(self, misfit: float) -> Fit:
+        """Return the kept fit whose misfit is nearest to this one."""
+        if self.fitter.misfit(self.start.residual) <= misfit:
+            return self.start
+        return min(self._fits.values(), key=lambda fit: abs(fit.trial.misfit - misfit))
 
     def with_risks(self) -> tuple[Trial, ...]:
         return tuple(t._replace(risk=risk.estimated_risk(t, self.noise)) for t in self.trials)
 
-    def has_levelled_too_high(self) -> bool:
-        """Tell, before the best fit is found, whether none will come down to the model's level."""
-        if self._is_too_low():
-            return True
-        # Under a smoothing kernel the estimates pause between one singular value and the next.
-        is_steady = not self.model.probe.is_fine
-        return is_steady and contradiction.will_be_too_low(self.trials, self._stated_misfit)
 
-    # Bookkeeping.
-
-    def _nearest(self, weight: float) -> Fit:
-        return min(self._fits, key=lambda fit: abs(math.log(fit.trial.weight / weight)))
-
-    def _record(self, fit: Fit) -> None:
-        insort(self.trials, fit.trial)
-        self.noise = None if self._contradicts() else self.model.norm
-        # Arrays are large. The choice can only move to the fit after it, or to a new one.
-        index = self.trials.index(self._chosen())
-        wanted = self.trials[index : index + 2]
-        self._fits = [*(kept for kept in self._fits if kept.trial in wanted), fit]
-
-    def _chosen(self) -> Trial:
-        return risk.safest(self.trials, self.noise)
-
-    @property
-    def _stated_misfit(self) -> float:
-        return self.fitter.misfit_of_noise(self.model.norm or math.inf)
-
-    def _contradicts(self) -> bool:
-        if self.model.norm is None:
-            return False
-        if self.model.may_be_less and contradiction.is_too_high(self.trials, self._stated_misfit):
-            return True
-        return self._is_too_low()
-
-    def _is_too_low(self) -> bool:
-        data_norm, is_all = self.fitter.data_norm, _has_no_cost(self.fitter.problem)
-        return contradiction.is_too_low(self.trials, self._stated_misfit, data_norm, is_all)
-
-    def _next_weight(self) -> float | None:
-        if _has_no_cost(self.fitter.problem):
-            return None
-        walk = Walk(self.trials, self.noise, self.model, self.fitter.data_norm)
-        is_checkable = self.noise is not None and self.model.floor is None
-        if is_checkable and contradiction.may_be_too_low(self.trials, self._stated_misfit):
-            return walk.looser()
-        return walk.next_weight()
-
-    def _level_at(self, weight: float) -> float:
-        """Foresee a fit's noise norm, which sizes its nudge."""
-        place, places = math.log2(weight), [math.log2(trial.weight) for trial in self.trials]
-        levels = [math.log2(max(trial.noise_norm, self._least_miss)) for trial in self.trials]
-        beyond = max(place - places[-1], 0.0)
-        return 2 ** float(np.interp(place, places, levels) - risk.fall(self.trials) * beyond)
+def _leeway(trial: Trial) -> float:
+    return 1 + _DEVIATIONS * norm_uncertainty(trial.spare) + _BIAS_PER_SHARE * trial.share
 
 
 def _has_no_cost(problem: Problem) -> bool:

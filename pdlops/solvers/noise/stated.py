@@ -9,11 +9,9 @@ from pdlops._arrays import Array, like, norm, reshaped, to_host
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
-from pdlops.solvers.noise.colour import independent_samples
-from pdlops.solvers.noise.estimate import norm_uncertainty
-from pdlops.solvers.noise.probes import sign_probe
+from pdlops.solvers.noise.differences import independent_samples, norm_uncertainty
+from pdlops.solvers.noise.fits import Probe, sign_probe
 from pdlops.solvers.noise.record import Record
-from pdlops.solvers.noise.trials import Probe
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Block, Problem
 from pdlops.solvers.samples import filled

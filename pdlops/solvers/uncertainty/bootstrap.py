@@ -27,6 +27,11 @@ _LOOSEST, _RUNG, _RUNGS_TO_REFERENCE, _LEAST_RUNGS_APART = 1e-2, 10**-0.5, 4, 2
 # Below this share of the objective, the noise's effect is small and the tolerances shrink with it.
 _USUAL_DATA_SHARE = 0.3
 _NO_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED)
+_DOUBTED = (
+    "No samples were drawn, and std is NaN: the search for delta could not confirm that the noise "
+    "has one level and the assumed colour, so a spread could be wrong several times over. Pass "
+    "noise_std, as an array if it varies, or a record of the noise as noise=."
+)
 
 
 def bootstrap(
@@ -68,7 +73,8 @@ def bootstrap(
     -------
     Spread
         With ``x``, ``std``, ``samples`` and ``interval(level)``. Ctrl-C and ``max_time`` leave the
-        samples that are done. `plot.result` draws it.
+        samples that are done. There are none, with a warning, if "auto" or "tuned" was told nothing
+        of the noise and doubts what it found. `plot.result` draws it.
 
     References
     ----------
@@ -110,6 +116,9 @@ class _Bootstrap(Automatic):
             raise ValueError(f"There is no solution whose spread could be found. {result.message}")
         problem, answer = self._iteration.problem, self._iteration.answer(result.status)
         tally = Tally(problem, keep)
+        if self._choice.is_doubted and noise_std is None:
+            warn(_DOUBTED)
+            return tally.spread(answer.x, result, _DOUBTED)
         ending: Status | None = result.status
         repeats = repeats_of(problem, answer, result, self._choice, noise_std)
         if result.status != Status.INTERRUPTED and result.reason != "time":
