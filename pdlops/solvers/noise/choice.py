@@ -202,47 +202,50 @@ def _concluded(search: Search, method: str) -> Choice:
     if isinstance(fitter, RobustFitter):
         chosen = search.choice()
         fit = fitter.on_all_samples(chosen.weight, search.fit_near(chosen.misfit))
-        return Choice(fitter.ball(fitter.misfit(fit.residual)), method, search.stated, None, fit.point)
+        return Choice(
+            fitter.ball(fitter.misfit(fit.residual)), method, search.stated, None, fit.point
+        )
     if search.is_exact:
         return outcome(search, 0.0, method, 0.0)
 
     chosen = search.choice()
-    level, (warning, absorbed) = level_of(search, chosen, outside), flaw_of(search, chosen)
-    chosen = chosen._replace(misfit=math.hypot(chosen.misfit, absorbed))
-    if method == "fit":
-        choice = _at_the_level(search, chosen, level)
-        if not level.is_confirmed:
-            doubt = (
-                f'delta="auto" {_CANNOT_TELL}: the noise is uneven, or the regularizer leaves '
-                "detail unexplained that looks like noise. It goes on with its best guess, "
-                f"delta={ask.radius_of(choice.problem.data.functional):.3g}. {_MEASURE}"
-            )
-            warning = f"{warning} {doubt}".strip()
-    else:
-        choice = _at_least_risk(search, chosen, level)
-    if warning:
-        warn(warning)
-    is_doubted = search.noise is None and (bool(warning) or not level.is_confirmed)
-    return replace(choice, is_doubted=is_doubted).noting(warning)
+    level, flaw = level_of(search, chosen, outside), flaw_of(search, chosen)
+    if flaw.text and flaw.is_harmful:
+        warn(flaw.text)
+    chosen = chosen._replace(misfit=math.hypot(chosen.misfit, flaw.absorbed))
+    choice = (_at_the_level if method == "fit" else _at_least_risk)(search, chosen, level)
+    is_doubted = search.noise is None and (bool(flaw.text) or not level.is_confirmed)
+    return replace(choice, is_doubted=is_doubted).noting(flaw.text)
 
 
 def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
     """Take the norm of the noise as delta, but no fit that is rougher than the best."""
-    is_useless = chosen.miss * (1 + 2 / math.sqrt(chosen.spare)) >= search.fitter.data_norm
-    if is_useless and not level.is_confirmed and search.trials[-1].share > 0.5:
+    is_measured = level.is_confirmed and level.method == "differences"
+    delta = level.norm if is_measured else max(level.norm, safe_radius(chosen))
+    choice = outcome(search, delta, level.method, delta / math.sqrt(search.measured))
+    if level.is_confirmed:
+        return choice
+    if chosen.miss * (1 + 2 / math.sqrt(chosen.spare)) >= search.fitter.data_norm:
         raise ValueError(
             f'delta="auto" {_CANNOT_TELL}: the operator can fit any data, and the regularizer '
             f"predicts no sample from the others. {_MEASURE}"
         )
-    delta = max(level.norm, safe_radius(chosen)) if level.method != "differences" else level.norm
-    return outcome(search, delta, level.method, delta / math.sqrt(search.measured))
+    doubt = (
+        f'delta="auto" {_CANNOT_TELL}: the regularizer leaves detail unexplained that looks like '
+        f"noise. It goes on with its best guess, delta={delta:.3g}, but the noise may be far from "
+        f"that. {_MEASURE}"
+    )
+    warn(doubt)
+    return choice.noting(doubt)
 
 
 def _at_least_risk(search: Search, chosen: Trial, level: Level) -> Choice:
     stated, noise_std = search.stated, search.stated.deviation
     if stated.norm is None and level.is_confirmed:
         noise_std = level.norm / math.sqrt(search.measured)
-    choice = outcome(search, safe_radius(chosen), "gcv" if search.noise is None else "sure", noise_std)
+    choice = outcome(
+        search, safe_radius(chosen), "gcv" if search.noise is None else "sure", noise_std
+    )
     if stated.norm is None or not search.is_contradicted:
         return choice
     if stated.deviation is not None:

@@ -33,28 +33,31 @@ from pdlops.solvers.convergence.duality import regularizer_value, value
 from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.differences import excess_correlation
-from pdlops.solvers.noise.risk import Trial
+from pdlops.solvers.noise.risk import FIRST_DF, Trial
 from pdlops.solvers.problem import Problem
 
 Point = tuple[Array, list[Array]]
 """An x and its duals."""
 
-# The tolerance of a fit. It falls with the residual once that is below this share of the data.
-_TOL, _FAINT_NOISE = 1e-4, 1 / 30
+# The tolerance of a fit, relative to the misfit's part of the objective.
+_TOL = 3e-4
 _SHORTEST_BATCH, _GLANCE, _MOST_STEPS = 2, 3, 600
 # A fit has settled once a batch of steps moves it by this share of its way from the fit before. A
 # steady drift would give a quarter.
 _STEADY = 0.14
 # That is asked of the residual, whose way counts as at least this share of its norm. It is asked of
-# x too, if that way is longer, for so many steps: where x explodes it never stands still.
+# x too, once something is fitted, for so many steps: where x explodes it never stands still.
 _SHORTEST_WAY, _STEPS_FOR_X = 0.02, 100
+# A run that has hardly moved is at its solution only if it reports an error below this.
+_SMALL_ERROR = 3e-3
 # The dual must agree with the residual to this share, and the objective may be this share too high.
 _DUAL_SLACK, _OBJECTIVE_SLACK = 0.1, 0.01
 # The nudge as a share of the noise. It must stand out from the error of a rough fit, but a large
 # one acts as more noise.
 _NUDGE = 0.25
-# A sample counts as having at least this share of the noise, or exact data would count not at all.
-_LEAST_VARIANCE = 0.03
+# Quiet samples count with at least this power of the share of spare ones, so only a tight fit
+# tells them from the rest.
+_QUIET_POWER = 3
 
 
 class Probe(NamedTuple):
@@ -195,7 +198,7 @@ class Fitter:
 
     def glance(self, weight: float, before: Fit) -> Fit:
         """Return where a few steps lead."""
-        run = self._advanced(self._begin(self.penalized(weight), before.point, before), _GLANCE)
+        run = self._advanced(self._begin(weight, before.point, before), _GLANCE)
         return Fit((run.x, run.duals), run.Kx[0])
 
     def fit(self, weight: float, probe: Probe, before: Fit) -> Fit | None:
@@ -214,15 +217,16 @@ class Fitter:
         )
         return self.validated(fit, trial, probe, before, steps)
 
-    def validated(self, fit: Fit, trial: Trial, probe: Probe, before: Fit, steps: int) -> Fit | None:
+    def validated(
+        self, fit: Fit, trial: Trial, probe: Probe, before: Fit, steps: int
+    ) -> Fit | None:
         """Add the degrees of freedom. The second fit takes as many steps, so that errors cancel."""
         level = trial.residual / math.sqrt(1 - (before.trial or trial).share)
         eps = self.nudge_size(probe, max(level, 100 * self.problem.rounding * self.data_norm))
         start = before.point
         if before.slope is not None:
             start = combined(1.0, start, eps, before.slope)
-        posed = self.penalized(trial.weight, eps * probe.values)
-        nudged = self._advanced(self._begin(posed, start, before), steps)
+        nudged = self._advanced(self._begin(trial.weight, start, before, eps * probe.values), steps)
         left = self.whitening * (fit.residual - nudged.Kx[0]) / eps
         trial = trial._replace(df=probe.samples - inner(probe.values, left))
         if not math.isfinite(trial.df):
@@ -230,7 +234,9 @@ class Fitter:
         if probe.variances is not None:
             # Samples with little noise, as in the dark under speckle, are predicted all too well.
             most = (trial.miss / self.data_norm) ** 2 / probe.samples
-            noisy = probe.values * clipped(probe.variances, _LEAST_VARIANCE * most, most)
+            noisy = probe.values * clipped(
+                probe.variances, (1 - trial.share) ** _QUIET_POWER * most, most
+            )
             if total := inner(noisy, probe.values):
                 trial = trial._replace(df=probe.samples * (1 - inner(noisy, left) / total))
         trial = trial._replace(colour=excess_correlation(self.whitening * fit.residual, left))
@@ -240,7 +246,7 @@ class Fitter:
     def settled(self, weight: float, before: Fit) -> tuple[Fit, int] | None:
         """Return a fit that stands still and the steps to allow its twin, or None if there is none."""
         posed = self.penalized(weight)
-        run, steps, last = self._begin(posed, before.point, before), 0, before
+        run, steps, last = self._begin(weight, before.point, before), 0, before
         # No solution is worse than the fit before it, and so none is worse than x = 0.
         ceiling = self._objective(posed, before)
         ceiling += _OBJECTIVE_SLACK * abs(ceiling)
@@ -254,7 +260,9 @@ class Fitter:
             step = self.variances() / weight
             implied = posed.data.functional.prox(now.residual + step * run.v, step)
             is_balanced = self.norm(implied - now.residual) <= _DUAL_SLACK * size
-            if run.verdict or (is_balanced and self._is_steady(before, last, now, steps)):
+            if run.verdict or (
+                is_balanced and self._is_steady(before, last, now, steps, run.error)
+            ):
                 # A rough fit to counts may predict a negative one, which that point never does.
                 if self.misfit(now.residual) == math.inf:
                     now = now._replace(residual=implied)
@@ -263,13 +271,20 @@ class Fitter:
             last = now
         return None
 
-    def _is_steady(self, before: Fit, last: Fit, now: Fit, steps: int) -> bool:
+    def _is_steady(self, before: Fit, last: Fit, now: Fit, steps: int, error: float) -> bool:
         way = self.norm(now.residual - before.residual)
         shortest = _SHORTEST_WAY * self.norm(now.residual)
         if self.norm(now.residual - last.residual) > _STEADY * (way + shortest):
             return False
-        is_exempt = way < shortest or steps > _STEPS_FOR_X
-        return is_exempt or self._distance(now, last) <= _STEADY * self._distance(now, before)
+        if steps > _STEPS_FOR_X:
+            return True
+        if way < shortest:
+            # A flat x is the slowest to certify, and the next fit will leave it anyway.
+            if before.trial is None or before.trial.df < FIRST_DF:
+                return True
+            if error > _SMALL_ERROR:
+                return False
+        return self._distance(now, last) <= _STEADY * self._distance(now, before)
 
     def _objective(self, posed: Problem, fit: Fit) -> float:
         return regularizer_value(posed, fit.point[0]) + value(posed.data.functional, fit.residual)
@@ -277,10 +292,14 @@ class Fitter:
     def _distance(self, one: Fit, other: Fit) -> float:
         return norm(self.problem.shown(one.point[0] - other.point[0]))
 
-    def _begin(self, problem: Problem, start: Point, before: Fit) -> CertifiedIteration:
+    def _begin(
+        self, weight: float, start: Point, before: Fit, nudge: float | Array = 0.0
+    ) -> CertifiedIteration:
         self.pause()
-        left = self.norm(before.residual) / self.data_norm
-        tol = max(_TOL * min(1.0, left / _FAINT_NOISE), 10 * problem.rounding)
+        problem = self.penalized(weight, nudge)
+        misfit = value(problem.data.functional, before.residual)
+        share = min(ask.relative(misfit, abs(self._objective(problem, before))), 1.0)
+        tol = max(_TOL * share, 10 * problem.rounding)
         rough = replace(plan(problem, tol, self._precondition), is_rough=True)
         return rough.begin(start[0], list(start[1]))
 

@@ -22,18 +22,22 @@ _DEVIATIONS, _ISOLATION, _OUTLIERS_SHARE = 5.0, 2.0, 0.25
 _PLACES_NAMED = 3
 # The misfit lies along an edge if so many lines there have this many times the others' power.
 _EDGE_LINES, _EDGE_POWER = 3, 3.0
-# The excess correlation, beyond chance, from which a residual is coloured.
-_COLOURED = 0.2
+# The excess correlation, beyond chance, from which a residual is coloured. Half of it is enough for
+# a fit that passes through the data, and so has kept all of that noise.
+_COLOURED = 0.3
 # The noise is uneven if the brightest quarter of the data has this many times that of the darkest.
-_UNEVEN = 1.5
+# That misleads only a fit with more than this share of degrees of freedom.
+_UNEVEN, _MISLED_SHARE = 1.5, 0.3
 # On exact data R all but stops growing: by less than this percentage for a percent of the residual.
 _NO_NOISE = 0.01
 
 
 class Flaw(NamedTuple):
-    warning: str = ""
+    text: str = ""
     absorbed: float = 0.0
     """The norm of the outliers that the fit has taken for signal."""
+    is_harmful: bool = True
+    """Whether it may have spoilt x, and not only the estimate of the noise."""
 
 
 def flaw_of(search: Search, chosen: Trial) -> Flaw:
@@ -52,8 +56,10 @@ def flaw_of(search: Search, chosen: Trial) -> Flaw:
     is_denoising = fitter.problem.penalties and is_numpy and changes_nothing(fitter.problem)
     found = _outliers(y if is_denoising else residual, measured, chosen.noise_norm)
     if found is None:
-        uneven = _unevenness(residual[measured], (y + residual)[measured])
-        return Flaw(_edges(residual, measured) or coloured or uneven)
+        if text := _edges(residual, measured) or coloured:
+            return Flaw(text)
+        text = _unevenness(residual[measured], (y + residual)[measured])
+        return Flaw(text, is_harmful=chosen.share > _MISLED_SHARE)
     sizes = found[found > 0]
     largest = np.unravel_index(np.argsort(-found, None)[: min(sizes.size, _PLACES_NAMED)], y.shape)
     places = ", ".join(f"y{place}" for place in np.transpose(largest).tolist())
@@ -107,7 +113,7 @@ def _colour(search: Search, chosen: Trial) -> str:
     # Smoothing leaves some signal in the residual, so the next rougher fit must show it too.
     near = [t for t in search.trials if t.weight > chosen.weight / math.sqrt(search.fitter.stride)]
     excess = min((trial.colour for trial in near[:2]), key=abs)
-    if abs(excess) < _COLOURED + 3 / math.sqrt(chosen.samples):
+    if abs(excess) < _COLOURED * (1 - chosen.share / 2) + 3 / math.sqrt(chosen.samples):
         return ""
     return (
         f"The residual is coloured: the correlation of neighbouring samples is {abs(excess):.2f} "
@@ -120,7 +126,9 @@ def _colour(search: Search, chosen: Trial) -> str:
 
 def _unevenness(residual: NDArray, fitted: NDArray) -> str:
     dark, bright = np.quantile(fitted.real, [0.25, 0.75])
-    low, high = (np.median(abs(residual[part])) for part in (fitted.real <= dark, fitted.real >= bright))
+    low, high = (
+        np.median(abs(residual[part])) for part in (fitted.real <= dark, fitted.real >= bright)
+    )
     if high <= (_UNEVEN + 8 / math.sqrt(residual.size)) * low or np.iscomplexobj(residual):
         return ""
     return (

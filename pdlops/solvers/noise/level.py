@@ -38,7 +38,9 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
         return Level(outside, "range")
     if search.model.floor is not None or search.is_trusted(chosen):
         return Level(fitted, "fit")
-    fine, is_plain = _by_differences(search) if search.missed_share(chosen) < _TELLING else (0, False)
+    fine, is_plain = (
+        _by_differences(search) if search.missed_share(chosen) < _TELLING else (0, False)
+    )
     if chosen.share <= TIGHT_SHARE and abs(fine - fitted) <= _AGREES * fitted:
         return Level(fitted, "fit")
     # A regularizer that suits smooth data badly can at least show that it predicts them no better.

@@ -22,21 +22,25 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 # Where the operator can fit any data, cross-validation is nearly flat past the noise level. This
-# power of the share of spare samples tilts it, so that its minimum is where the flat part begins.
-_TILT = 0.1
+# multiple of the fourth power of df / m tilts it there, and leaves looser fits alone.
+_TILT = 0.4
 # A fit has found new signal, however far x has moved, if it explains this many times as much as the
 # one before, or cuts the miss by this factor.
 _MORE_EXPLAINED, _NEW_SIGNAL = 1.5, 0.7
-# Under white noise the least error lies a little past the least move. So this much growth, in its
-# logarithm, is free of charge, less the colour of the residual.
-_FREE_GROWTH = 0.25
+# Under a smoothing kernel the signal comes in a few singular vectors at a time, each with a longer
+# move. Up to so many count as signal if each gains so many variances of the noise. Coloured noise
+# does that too, so in the end the residual must have less than this colour.
+_FEW_DIRECTIONS, _VARIANCES_EACH, _WHITENED = 5, 6.0, 0.5
+# The least error lies a little past the least move. So some growth, in its logarithm, is free of
+# charge: the first if the residual is white, less its colour, and at least the second.
+_FREE_IF_WHITE, _ALWAYS_FREE = 0.25, 0.1
 # The walk ends at a score this far above the least, unless the miss still falls by this factor.
 _CLEARLY_WORSE, _STILL_FALLING = 0.01, 0.92
 # It also ends after this many fits that gain nothing.
 _PATIENCE = 5
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
-_CUSHION = 7.0
+_CUSHION = 3.0
 FIRST_DF = 2.0
 """Below this many degrees of freedom, next to nothing has been fitted."""
 # Such a fit is at the very radius where the ball stops binding, which is the hardest to certify.
@@ -98,17 +102,34 @@ def estimated_risk(trial: Trial, noise: float | None) -> float:
 
 def _log_miss(trial: Trial, noise: float | None) -> float:
     if noise is None:
-        return math.log(trial.miss / (1 - trial.share) ** _TILT + _TINY)
+        return math.log(trial.miss + _TINY) + _TILT * trial.share**4
     return math.log(math.hypot(trial.residual, noise * math.sqrt(2 * trial.share)) + _TINY)
 
 
-def _log_growths(trials: Sequence[Trial], log_misses: NDArray) -> NDArray:
+def _gain(before: Trial, trial: Trial, noise: float | None) -> float:
+    return _log_miss(before, noise) - _log_miss(trial, noise)
+
+
+def _finds_a_direction(before: Trial, trial: Trial, noise: float | None) -> bool:
+    """Tell whether a few more degrees of freedom gain far more than white noise would give."""
+    added, variances = (
+        max(trial.df - before.df, 1.0),
+        2 * _gain(before, trial, noise) * trial.samples,
+    )
+    return added < _FEW_DIRECTIONS and variances > _VARIANCES_EACH * added
+
+
+def _log_growths(trials: Sequence[Trial], noise: float | None) -> NDArray:
     """Return by how much the move of x has grown at each fit, since the last new signal."""
     moves = np.log([trial.move + _TINY for trial in trials])
     growths, arrival = np.zeros(len(trials)), 1
     for k in range(2, len(trials)):
-        explains_more = trials[k].explained >= _MORE_EXPLAINED * trials[k - 1].explained
-        if explains_more or log_misses[k] - log_misses[k - 1] < math.log(_NEW_SIGNAL):
+        before, trial = trials[k - 1 : k + 1]
+        if (
+            trial.explained >= _MORE_EXPLAINED * before.explained
+            or _gain(before, trial, noise) > -math.log(_NEW_SIGNAL)
+            or (abs(trials[-1].colour) < _WHITENED and _finds_a_direction(before, trial, noise))
+        ):
             arrival = k
         else:
             growths[k] = max(growths[k - 1], moves[k] - moves[arrival:k].min())
@@ -118,12 +139,13 @@ def _log_growths(trials: Sequence[Trial], log_misses: NDArray) -> NDArray:
 def scores(trials: Sequence[Trial], noise: float | None, places: NDArray | None = None) -> NDArray:
     """Return the logarithm of the miss times the growth: of each trial, or between them."""
     misses = np.array([_log_miss(trial, noise) for trial in trials])
-    growths, colours = _log_growths(trials, misses), np.abs([trial.colour for trial in trials])
+    growths, colours = _log_growths(trials, noise), np.abs([trial.colour for trial in trials])
     if places is not None:
         own = np.arange(len(trials))
         misses = CubicSpline(own, misses)(places)
         growths, colours = np.interp(places, own, growths), np.interp(places, own, colours)
-    return misses + np.maximum(growths - np.maximum(_FREE_GROWTH - colours, 0), 0)
+    free = np.maximum(_FREE_IF_WHITE - colours, _ALWAYS_FREE)
+    return misses + np.maximum(growths - free, 0)
 
 
 def best(trials: Sequence[Trial], noise: float | None) -> int:
@@ -134,12 +156,16 @@ def best(trials: Sequence[Trial], noise: float | None) -> int:
 
 def is_past_the_best(trials: Sequence[Trial], noise: float | None) -> bool:
     """Tell whether rougher fits are of no use."""
-    found = scores(trials, noise)
+    if len(trials) < 2:
+        return False
+    before, last = trials[-2:]
+    if _finds_a_direction(before, last, noise):
+        return False
     if len(trials) - best(trials, noise) > _PATIENCE:
         return True
-    if found[-1] <= found.min() + _CLEARLY_WORSE:
-        return False
-    return _log_miss(trials[-1], noise) - _log_miss(trials[-2], noise) > math.log(_STILL_FALLING)
+    found = scores(trials, noise)
+    is_falling = _gain(before, last, noise) > -math.log(_STILL_FALLING)
+    return found[-1] > found.min() + _CLEARLY_WORSE and not is_falling
 
 
 def refined(trials: Sequence[Trial], noise: float | None) -> Trial:

@@ -6,7 +6,7 @@ and are scored on those (Stone, 1974).
 
 from collections.abc import Callable
 
-from pdlops._arrays import Array, norm, total
+from pdlops._arrays import Array, how_many, inner, norm, total
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Separable
 from pdlops.solvers.noise.fits import Fit, Fitter, Probe, sign_probe
@@ -16,9 +16,8 @@ from pdlops.solvers.noise.stated import Stated
 from pdlops.solvers.problem import Problem
 
 _HELD_OUT = 0.15
-# A miss is the mean of this power of the residual, so that held-out outliers do not drown the rest.
-import os
-_POWER = float(os.environ.get('PW',.5))
+# A dual is at its bound from this share of it on, since a rough one may stop just short.
+_AT_THE_BOUND = 0.99
 
 
 class RobustFitter(Fitter):
@@ -35,6 +34,9 @@ class RobustFitter(Fitter):
         self._probe = sign_probe(problem)
         self._held = fold_masks(problem, _HELD_OUT, 1, seed=9)[0] * abs(self._probe.values)
         self._kept: float | Array = 1 - self._held
+        measured = abs(self._probe.values)
+        mean = inner(measured + 0 * problem.y, problem.y) / (self._probe.samples or 1)
+        self._spread = _mean_size(problem.y - mean, measured) or self.data_norm
 
     def stated(self, shape: tuple[int, ...]) -> Stated:
         """Return the noise as the search takes it: of no known level, and of no colour."""
@@ -51,12 +53,16 @@ class RobustFitter(Fitter):
         return total(self._kept * abs(residual))
 
     def variances(self) -> float:
-        """Return a typical size s of the data, at which |r| has the slope of r^2 / 2 s."""
-        return _typical(self.problem.y, abs(self._probe.values))
+        """Return a typical residual s of a smooth fit, at which |r| has the slope of r^2 / 2 s."""
+        return self._spread
 
     def validated(self, fit: Fit, trial: Trial, probe: Probe, before: Fit, steps: int) -> Fit:
-        miss = _typical(fit.residual, self._held) * norm(probe.values)
-        return fit._replace(trial=trial._replace(residual=miss))
+        # The samples that are fitted exactly have a dual within its bounds.
+        v, kept = fit.point[1][0], self._kept * abs(probe.values) > 0
+        share = how_many(kept & (abs(v) < _AT_THE_BOUND * trial.weight)) / how_many(kept)
+        trial = trial._replace(df=share * probe.samples)
+        miss = _mean_size(fit.residual, self._held) * norm(probe.values)
+        return fit._replace(trial=trial._replace(residual=miss * (1 - trial.share)))
 
     def on_all_samples(self, weight: float, near: Fit) -> Fit:
         """Return the fit that the held-out samples count in too."""
@@ -65,5 +71,5 @@ class RobustFitter(Fitter):
         return near if found is None else found[0]
 
 
-def _typical(values: Array, mask: Array) -> float:
-    return (total(mask * abs(values) ** _POWER) / (total(mask) or 1.0)) ** (1 / _POWER)
+def _mean_size(values: Array, mask: Array) -> float:
+    return total(mask * abs(values)) / (total(mask) or 1.0)

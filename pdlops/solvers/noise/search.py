@@ -66,7 +66,9 @@ class Search:
                 break
         while self.trials and self._began_too_rough():
             first = self._fits[self.trials[0].weight]
-            fit = self.fitter.fit(self.trials[0].weight / self.fitter.stride, self.model.probe, first)
+            fit = self.fitter.fit(
+                self.trials[0].weight / self.fitter.stride, self.model.probe, first
+            )
             if fit is None:
                 break
             self.trials[0] = self.trials[0]._replace(move=fit.trial.move)
@@ -78,9 +80,9 @@ class Search:
         They are the slowest to settle, and none of them can be the best.
         """
         fitter, fit, variances = self.fitter, self.start, self.model.probe.variances
-        noise = 0.0 if variances is None else fitter.data_norm * math.sqrt(total(variances))
         left, weight = fitter.norm(fit.residual), weight / fitter.stride**2
-        noise = max(noise, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
+        white = 0.0 if variances is None else fitter.data_norm * math.sqrt(total(variances))
+        noise = max(white, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
         while left > _FAR_ABOVE * noise:
             ahead = weight * fitter.stride ** (3 if fit is self.start else 2)
             glance = fitter.glance(ahead, fit)
@@ -95,23 +97,29 @@ class Search:
             fit = self.fitter.fit(weight, self.model.probe, before)
             self.has_failed = fit is None
             if fit is not None:
-                self._record(before := fit)
+                before = self._record(fit)
                 if self._is_over() or self._is_refuted():
                     return
             elif self.trials or count == _MOST_FAILURES:
                 return
             weight *= self.fitter.stride
 
-    def _record(self, fit: Fit) -> None:
+    def _record(self, fit: Fit) -> Fit:
         assert fit.trial is not None
         left = relative(fit.trial.misfit, self.fitter.misfit(self.start.residual))
-        insort(self.trials, fit.trial._replace(explained=1 - left**2))
+        # A measured colour is itself too rough to judge a residual by.
+        colour = fit.trial.colour if self.model.floor is None else 0.0
+        fit = fit._replace(trial=fit.trial._replace(explained=1 - left**2, colour=colour))
+        insort(self.trials, fit.trial)
         self._fits[fit.trial.weight] = fit._replace(slope=None)
         self.noise = None if self._contradicts() else self.model.norm
         # Arrays are large, so only those of the best fit, its neighbours and the latest are kept.
         index = risk.best(self.trials, self.noise)
-        wanted = {trial.weight for trial in (*self.trials[max(index - 1, 0) : index + 2], fit.trial)}
+        wanted = {
+            trial.weight for trial in (*self.trials[max(index - 1, 0) : index + 2], fit.trial)
+        }
         self._fits = {weight: kept for weight, kept in self._fits.items() if weight in wanted}
+        return fit
 
     def _is_over(self) -> bool:
         if self.is_exact or _has_no_cost(self.fitter.problem):
