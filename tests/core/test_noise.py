@@ -9,7 +9,8 @@ from oracle import gaussian
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.noise.fits import Fitter, sign_probe
+from pdlops.solvers.noise.fits import Fitter
+from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.options import Options
 from pdlops.solvers.posing import build_problem
 

@@ -199,44 +199,45 @@ def _concluded(search: Search, method: str) -> Choice:
             "No rough fit settled while delta was being chosen, or the iterates became NaN or "
             "infinite. Check the operator, its adjoint, and any functional of your own."
         )
-    if isinstance(fitter, RobustFitter):
-        chosen = search.choice()
-        fit = fitter.on_all_samples(chosen.weight, search.fit_near(chosen.misfit))
-        return Choice(
-            fitter.ball(fitter.misfit(fit.residual)), method, search.stated, None, fit.point
-        )
+    chosen = search.choice()
+    if (whole := fitter.on_all_samples(chosen.weight, search.fit_near(chosen.misfit))) is not None:
+        ball = fitter.ball(fitter.misfit(whole.residual))
+        return Choice(ball, method, search.stated, start=whole.point)
     if search.is_exact:
         return outcome(search, 0.0, method, 0.0)
 
-    chosen = search.choice()
     level, flaw = level_of(search, chosen, outside), flaw_of(search, chosen)
-    if flaw.text and flaw.is_harmful:
-        warn(flaw.text)
     chosen = chosen._replace(misfit=math.hypot(chosen.misfit, flaw.absorbed))
-    choice = (_at_the_level if method == "fit" else _at_least_risk)(search, chosen, level)
+    doubt = ""
+    if method != "fit":
+        choice = _at_least_risk(search, chosen, level)
+    else:
+        choice = _at_the_level(search, chosen, level)
+        doubt = "" if level.is_confirmed else _doubt(search, chosen)
+    if doubt or (flaw.text and flaw.is_harmful):
+        warn(f"{flaw.text} {doubt}".strip())
     is_doubted = search.noise is None and (bool(flaw.text) or not level.is_confirmed)
-    return replace(choice, is_doubted=is_doubted).noting(flaw.text)
+    return replace(choice, is_doubted=is_doubted).noting(flaw.text, doubt)
 
 
 def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
     """Take the norm of the noise as delta, but no fit that is rougher than the best."""
     is_measured = level.is_confirmed and level.method == "differences"
     delta = level.norm if is_measured else max(level.norm, safe_radius(chosen))
-    choice = outcome(search, delta, level.method, delta / math.sqrt(search.measured))
-    if level.is_confirmed:
-        return choice
+    return outcome(search, delta, level.method, delta / math.sqrt(search.measured))
+
+
+def _doubt(search: Search, chosen: Trial) -> str:
+    """Return a warning of a level that nothing confirms, or raise if no fit is of any use."""
     if chosen.miss * (1 + 2 / math.sqrt(chosen.spare)) >= search.fitter.data_norm:
         raise ValueError(
             f'delta="auto" {_CANNOT_TELL}: the operator can fit any data, and the regularizer '
             f"predicts no sample from the others. {_MEASURE}"
         )
-    doubt = (
+    return (
         f'delta="auto" {_CANNOT_TELL}: the regularizer leaves detail unexplained that looks like '
-        f"noise. It goes on with its best guess, delta={delta:.3g}, but the noise may be far from "
-        f"that. {_MEASURE}"
+        f"noise. It goes on with its best guess, but the noise may be far from that. {_MEASURE}"
     )
-    warn(doubt)
-    return choice.noting(doubt)
 
 
 def _at_least_risk(search: Search, chosen: Trial, level: Level) -> Choice:
@@ -265,7 +266,7 @@ def _provisional(search: Search, method: str) -> Choice:
     fitter, stated = search.fitter, search.stated
     if not search.trials:
         problem = fitter.ball(fitter.misfit_of_noise(stated.norm or fitter.data_norm))
-        return Choice(problem, method, stated, stated.deviation, None, True, note)
+        return Choice(problem, method, stated, stated.deviation, search.latest, True, note)
     choice = outcome(search, safe_radius(search.choice()), method, stated.deviation)
     return replace(choice, cut_short=True, note=note)
 

@@ -14,7 +14,8 @@ from scipy.ndimage import uniform_filter
 from pdlops._arrays import Array, generator, inner, like, namespace, norm, to_host
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Counts
-from pdlops.solvers.noise.fits import Fitter, Probe
+from pdlops.solvers.noise.fits import Fitter
+from pdlops.solvers.noise.probes import Probe
 from pdlops.solvers.noise.stated import Stated
 from pdlops.solvers.problem import Problem
 

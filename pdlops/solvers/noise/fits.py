@@ -13,19 +13,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from pdlops._arrays import (
-    Array,
-    clipped,
-    generator,
-    how_many,
-    inner,
-    is_complex,
-    largest,
-    like,
-    namespace,
-    norm,
-    random_like,
-)
+from pdlops._arrays import Array, inner, norm
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
 from pdlops.operators.gate import Stopped
@@ -33,64 +21,34 @@ from pdlops.solvers.convergence.duality import regularizer_value, value
 from pdlops.solvers.iterations.certified import CertifiedIteration
 from pdlops.solvers.iterations.plan import plan
 from pdlops.solvers.noise.differences import excess_correlation
-from pdlops.solvers.noise.risk import FIRST_DF, Trial
+from pdlops.solvers.noise.probes import Probe
+from pdlops.solvers.noise.risk import Trial
 from pdlops.solvers.problem import Problem
 
 Point = tuple[Array, list[Array]]
 """An x and its duals."""
 
-# The tolerance of a fit, relative to the misfit's part of the objective.
-_TOL = 3e-4
+# The tolerance of a fit, as a share of what one sample adds to its objective.
+_TOL = 0.03
+# Steps: between two looks at a fit, for a glance at a weight, and for a fit to settle.
 _SHORTEST_BATCH, _GLANCE, _MOST_STEPS = 2, 3, 600
 # A fit has settled once a batch of steps moves it by this share of its way from the fit before. A
 # steady drift would give a quarter.
-_STEADY = 0.14
+_STEADY = 0.2
 # That is asked of the residual, whose way counts as at least this share of its norm. It is asked of
-# x too, once something is fitted, for so many steps: where x explodes it never stands still.
+# x too, if that way is longer, for so many steps: where x explodes it never stands still.
 _SHORTEST_WAY, _STEPS_FOR_X = 0.02, 100
-# A run that has hardly moved is at its solution only if it reports an error below this.
-_SMALL_ERROR = 3e-3
 # The dual must agree with the residual to this share, and the objective may be this share too high.
-_DUAL_SLACK, _OBJECTIVE_SLACK = 0.1, 0.01
+_DUAL_SLACK, _OBJECTIVE_SLACK = 0.03, 0.01
+# The count of spare samples has settled once a batch changes it by this share.
+_STEADY_COUNT = 0.01
 # The nudge as a share of the noise. It must stand out from the error of a rough fit, but a large
 # one acts as more noise.
 _NUDGE = 0.25
-# Quiet samples count with at least this power of the share of spare ones, so only a tight fit
-# tells them from the rest.
-_QUIET_POWER = 3
-
-
-class Probe(NamedTuple):
-    """A draw of something like the weighted noise, to nudge the data with."""
-
-    values: Array
-    """Their squared norm is `samples`."""
-    samples: float
-    """How many independent samples the noise has."""
-    variances: Array = None
-    """The most that the data show at each sample, over their own squared norm."""
-
-
-def sign_probe(problem: Problem) -> Probe:
-    """Return seeded values of magnitude one at the samples that can hold noise, and else zero.
-
-    Those that the operator and y both leave at zero were not measured, as under a 0/1 mask. Real
-    data have no noise in their imaginary part, even if the operator is complex.
-    """
-    y, xp = problem.y, namespace(problem.y)
-    real, imaginary = generator(y, seed=9).choice([-1.0, 1.0], (2, *y.shape))
-    if is_complex(y) and largest(abs(xp.imag(y))):
-        signs = like((real + 1j * imaginary) / math.sqrt(2), y)
-    else:
-        signs = like(real, y)
-    if how_many(y == 0):
-        reached = problem.data.map.forward(random_like(problem.domain, seed=9))
-        signs = xp.where((y != 0) | (reached != 0), signs, 0 * signs)
-    return Probe(signs, how_many(signs != 0))
 
 
 class Fit(NamedTuple):
-    """A point of the path. The smoothest has no numbers."""
+    """A point of the path, with its numbers if they have been measured."""
 
     point: Point
     residual: Array
@@ -196,6 +154,10 @@ class Fitter:
                 return start, weight
         return start, 1 / norm(scale * problem.y) ** 2
 
+    def on_all_samples(self, weight: float, near: Fit) -> Fit | None:
+        """Return the fit to all samples, if the others have left some out."""
+        return None
+
     def glance(self, weight: float, before: Fit) -> Fit:
         """Return where a few steps lead."""
         run = self._advanced(self._begin(weight, before.point, before), _GLANCE)
@@ -220,36 +182,35 @@ class Fitter:
     def validated(
         self, fit: Fit, trial: Trial, probe: Probe, before: Fit, steps: int
     ) -> Fit | None:
-        """Add the degrees of freedom. The second fit takes as many steps, so that errors cancel."""
+        """Add the degrees of freedom, from a second fit to nudged data."""
         level = trial.residual / math.sqrt(1 - (before.trial or trial).share)
         eps = self.nudge_size(probe, max(level, 100 * self.problem.rounding * self.data_norm))
         start = before.point
         if before.slope is not None:
             start = combined(1.0, start, eps, before.slope)
-        nudged = self._advanced(self._begin(trial.weight, start, before, eps * probe.values), steps)
-        left = self.whitening * (fit.residual - nudged.Kx[0]) / eps
-        trial = trial._replace(df=probe.samples - inner(probe.values, left))
-        if not math.isfinite(trial.df):
-            return None
-        if probe.variances is not None:
-            # Samples with little noise, as in the dark under speckle, are predicted all too well.
-            most = (trial.miss / self.data_norm) ** 2 / probe.samples
-            noisy = probe.values * clipped(
-                probe.variances, (1 - trial.share) ** _QUIET_POWER * most, most
-            )
-            if total := inner(noisy, probe.values):
-                trial = trial._replace(df=probe.samples * (1 - inner(noisy, left) / total))
-        trial = trial._replace(colour=excess_correlation(self.whitening * fit.residual, left))
+        nudged = self._begin(trial.weight, start, before, eps * probe.values)
+        # It takes as many steps, so that their errors cancel, and more while its count still moves.
+        taken, spare = 0, math.inf
+        while True:
+            batch = max(steps // 2, taken // 3)
+            nudged, taken = self._advanced(nudged, batch), taken + batch
+            left = self.whitening * (fit.residual - nudged.Kx[0]) / eps
+            earlier, spare = spare, inner(probe.values, left)
+            if not math.isfinite(spare):
+                return None
+            is_steady = taken + 1 >= steps and abs(spare - earlier) <= _STEADY_COUNT * spare
+            if is_steady or nudged.verdict or taken >= _MOST_STEPS:
+                break
+        miss = trial._replace(df=probe.samples - spare).miss / self.data_norm
+        df = probe.samples - probe.spare(left, miss**2 / probe.samples)
+        colour = excess_correlation(self.whitening * fit.residual, left)
         slope = combined(1 / eps, (nudged.x, nudged.duals), -1 / eps, fit.point)
-        return fit._replace(trial=trial, slope=slope)
+        return fit._replace(trial=trial._replace(df=df, colour=colour), slope=slope)
 
     def settled(self, weight: float, before: Fit) -> tuple[Fit, int] | None:
-        """Return a fit that stands still and the steps to allow its twin, or None if there is none."""
+        """Return a fit that is finite, stands still and is no worse than the last, and its steps."""
         posed = self.penalized(weight)
         run, steps, last = self._begin(weight, before.point, before), 0, before
-        # No solution is worse than the fit before it, and so none is worse than x = 0.
-        ceiling = self._objective(posed, before)
-        ceiling += _OBJECTIVE_SLACK * abs(ceiling)
         while steps < _MOST_STEPS and not run.verdict:
             batch = max(_SHORTEST_BATCH, steps // 3)
             run, steps = self._advanced(run, batch), steps + batch
@@ -260,31 +221,30 @@ class Fitter:
             step = self.variances() / weight
             implied = posed.data.functional.prox(now.residual + step * run.v, step)
             is_balanced = self.norm(implied - now.residual) <= _DUAL_SLACK * size
-            if run.verdict or (
-                is_balanced and self._is_steady(before, last, now, steps, run.error)
-            ):
+            if run.verdict or (is_balanced and self._is_steady(before, last, now, steps)):
                 # A rough fit to counts may predict a negative one, which that point never does.
                 if self.misfit(now.residual) == math.inf:
                     now = now._replace(residual=implied)
-                if self._objective(posed, now) <= ceiling:
-                    return now, _MOST_STEPS if run.verdict else steps
+                if self._is_no_worse(posed, now, before):
+                    return now, steps
             last = now
         return None
 
-    def _is_steady(self, before: Fit, last: Fit, now: Fit, steps: int, error: float) -> bool:
+    def _is_steady(self, before: Fit, last: Fit, now: Fit, steps: int) -> bool:
         way = self.norm(now.residual - before.residual)
         shortest = _SHORTEST_WAY * self.norm(now.residual)
         if self.norm(now.residual - last.residual) > _STEADY * (way + shortest):
             return False
-        if steps > _STEPS_FOR_X:
-            return True
-        if way < shortest:
-            # A flat x is the slowest to certify, and the next fit will leave it anyway.
-            if before.trial is None or before.trial.df < FIRST_DF:
-                return True
-            if error > _SMALL_ERROR:
-                return False
-        return self._distance(now, last) <= _STEADY * self._distance(now, before)
+        is_exempt = way < shortest or steps > _STEPS_FOR_X
+        return is_exempt or self._distance(now, last) <= _STEADY * self._distance(now, before)
+
+    def _is_no_worse(self, posed: Problem, fit: Fit, before: Fit) -> bool:
+        """Compare with the fit before, and so in the end with x = 0."""
+        if any(ask.restricts(term.functional) for term in posed.penalties):
+            # That fit may owe a low objective to breaking such a constraint.
+            return self.norm(fit.residual) <= (1 + _OBJECTIVE_SLACK) * self.data_norm
+        most = self._objective(posed, before)
+        return self._objective(posed, fit) <= most + _OBJECTIVE_SLACK * abs(most)
 
     def _objective(self, posed: Problem, fit: Fit) -> float:
         return regularizer_value(posed, fit.point[0]) + value(posed.data.functional, fit.residual)
@@ -298,8 +258,8 @@ class Fitter:
         self.pause()
         problem = self.penalized(weight, nudge)
         misfit = value(problem.data.functional, before.residual)
-        share = min(ask.relative(misfit, abs(self._objective(problem, before))), 1.0)
-        tol = max(_TOL * share, 10 * problem.rounding)
+        share = min(1.0, ask.relative(misfit, abs(self._objective(problem, before))))
+        tol = max(_TOL * share / problem.samples, 10 * problem.rounding)
         rough = replace(plan(problem, tol, self._precondition), is_rough=True)
         return rough.begin(start[0], list(start[1]))
 

@@ -21,15 +21,13 @@ from pdlops.solvers.noise.search import Search
 _DEVIATIONS, _ISOLATION, _OUTLIERS_SHARE = 5.0, 2.0, 0.25
 _PLACES_NAMED = 3
 # The misfit lies along an edge if so many lines there have this many times the others' power.
-_EDGE_LINES, _EDGE_POWER = 3, 3.0
+_EDGE_LINES, _EDGE_POWER = 3, 4.0
 # The excess correlation, beyond chance, from which a residual is coloured. Half of it is enough for
 # a fit that passes through the data, and so has kept all of that noise.
 _COLOURED = 0.3
 # The noise is uneven if the brightest quarter of the data has this many times that of the darkest.
 # That misleads only a fit with more than this share of degrees of freedom.
 _UNEVEN, _MISLED_SHARE = 1.5, 0.3
-# On exact data R all but stops growing: by less than this percentage for a percent of the residual.
-_NO_NOISE = 0.01
 
 
 class Flaw(NamedTuple):
@@ -42,8 +40,13 @@ class Flaw(NamedTuple):
 
 def flaw_of(search: Search, chosen: Trial) -> Flaw:
     """Return the first flaw that shows. Outliers and edges would also colour the residual."""
-    if chosen.weight * chosen.misfit**2 < _NO_NOISE * chosen.objective:
+    if chosen.is_nearly_exact:
         return Flaw()
+    if search.has_failed and chosen.weight > search.trials[-1].weight / search.fitter.stride**0.5:
+        return Flaw(
+            "The search for delta ended early, at a rough fit that did not settle, so delta may be "
+            "too large. Look at smaller ones with pdlops.path."
+        )
     fitter, coloured = search.fitter, _colour(search, chosen)
     if is_distributed(fitter.problem.y) or search.model.probe.variances is None:
         return Flaw(coloured)

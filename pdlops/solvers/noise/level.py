@@ -7,7 +7,8 @@ from typing import NamedTuple
 from pdlops._arrays import Array, entries, is_complex, is_distributed, norm, reshaped
 from pdlops.solvers.convergence.least_misfit import LeastSquares
 from pdlops.solvers.noise.differences import MIN_SAMPLES, fine_scales
-from pdlops.solvers.noise.fits import Fitter, sign_probe
+from pdlops.solvers.noise.fits import Fitter
+from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.noise.risk import Trial
 from pdlops.solvers.noise.search import TIGHT_SHARE, Search
 
@@ -36,25 +37,23 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
     absorbed = fitted**2 - chosen.residual**2
     if outside and abs(outside**2 - fitted**2) <= absorbed / 2:
         return Level(outside, "range")
-    if search.model.floor is not None or search.is_trusted(chosen):
+    fine, is_plain = _by_differences(search, chosen)
+    # Where the regularizer suits smooth data badly, its residual holds more than the noise.
+    if is_plain and fine < fitted / (1 + _AGREES):
+        return Level(fine, "differences")
+    if search.model.floor is not None or search.is_trusted(chosen) or chosen.is_nearly_exact:
         return Level(fitted, "fit")
-    fine, is_plain = (
-        _by_differences(search) if search.missed_share(chosen) < _TELLING else (0, False)
-    )
     if chosen.share <= TIGHT_SHARE and abs(fine - fitted) <= _AGREES * fitted:
         return Level(fitted, "fit")
-    # A regularizer that suits smooth data badly can at least show that it predicts them no better.
     if is_plain and fine <= (1 + _AGREES) * chosen.miss:
         return Level(fine, "differences")
-    if 0 < fine < fitted:
-        return Level(fine, "differences", False)
-    return Level(fitted, "fit", False)
+    return Level(fine, "differences", False) if 0 < fine < fitted else Level(fitted, "fit", False)
 
 
-def _by_differences(search: Search) -> tuple[float, bool]:
-    """Return `fine_scales`, unless samples are missing."""
+def _by_differences(search: Search, chosen: Trial) -> tuple[float, bool]:
+    """Return `fine_scales`, unless samples are missing or those scales may be signal."""
     y = search.fitter.problem.y
-    if search.model.probe.samples < entries(y):
+    if search.model.probe.samples < entries(y) or search.missed_share(chosen) > _TELLING:
         return 0.0, False
     y = search.fitter.whitening * y
     return fine_scales(y if is_distributed(y) else reshaped(y, search.stated.shape))

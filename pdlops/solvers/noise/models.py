@@ -9,8 +9,9 @@ import numpy as np
 from pdlops._arrays import is_distributed, like, norm, random_like, to_host
 from pdlops.solvers.convergence.duality import regularizer_value
 from pdlops.solvers.noise.differences import is_tied, local_variances
-from pdlops.solvers.noise.fits import Fitter, Probe, sign_probe
+from pdlops.solvers.noise.fits import Fitter
 from pdlops.solvers.noise.floor import Floor, coloured_floor
+from pdlops.solvers.noise.probes import Probe, sign_probe
 from pdlops.solvers.noise.stated import Stated
 from pdlops.solvers.problem import Problem
 

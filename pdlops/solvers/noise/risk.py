@@ -35,7 +35,7 @@ _FEW_DIRECTIONS, _VARIANCES_EACH, _WHITENED = 5, 6.0, 0.5
 # charge: the first if the residual is white, less its colour, and at least the second.
 _FREE_IF_WHITE, _ALWAYS_FREE = 0.25, 0.1
 # The walk ends at a score this far above the least, unless the miss still falls by this factor.
-_CLEARLY_WORSE, _STILL_FALLING = 0.01, 0.92
+_CLEARLY_WORSE, _STILL_FALLING = 0.005, 0.92
 # It also ends after this many fits that gain nothing.
 _PATIENCE = 5
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
@@ -46,6 +46,8 @@ FIRST_DF = 2.0
 # Such a fit is at the very radius where the ball stops binding, which is the hardest to certify.
 # One that is wider by this factor has the same solution.
 _CLEARLY_LOOSE = 1.01
+# On exact data R all but stops growing: by less than this percentage for a percent of the misfit.
+_NO_NOISE = 0.01
 _PLACES = 17
 _TINY = 1e-300
 
@@ -91,6 +93,10 @@ class Trial(NamedTuple):
     def noise_norm(self) -> float:
         """The norm of the noise, if the residual holds all of it that was not fitted."""
         return self.residual / math.sqrt(1 - self.share)
+
+    @property
+    def is_nearly_exact(self) -> bool:
+        return self.weight * self.misfit**2 < _NO_NOISE * self.objective
 
 
 def estimated_risk(trial: Trial, noise: float | None) -> float:

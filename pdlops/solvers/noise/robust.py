@@ -9,8 +9,9 @@ from collections.abc import Callable
 from pdlops._arrays import Array, how_many, inner, norm, total
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Separable
-from pdlops.solvers.noise.fits import Fit, Fitter, Probe, sign_probe
+from pdlops.solvers.noise.fits import Fit, Fitter
 from pdlops.solvers.noise.holdout import fold_masks
+from pdlops.solvers.noise.probes import Probe, sign_probe
 from pdlops.solvers.noise.risk import Trial
 from pdlops.solvers.noise.stated import Stated
 from pdlops.solvers.problem import Problem

@@ -7,7 +7,7 @@ from pdlops._arrays import how_many, to_host, total
 from pdlops.functionals.interface import relative
 from pdlops.solvers.noise import risk
 from pdlops.solvers.noise.differences import norm_uncertainty
-from pdlops.solvers.noise.fits import Fit, Fitter
+from pdlops.solvers.noise.fits import Fit, Fitter, Point
 from pdlops.solvers.noise.models import NoiseModel, models_for
 from pdlops.solvers.noise.risk import FIRST_DF, Trial
 from pdlops.solvers.noise.stated import Stated
@@ -20,7 +20,7 @@ _MOST_FITS = 40
 # next fit cuts it by this factor.
 _FAR_ABOVE, _FAST_FALL = 4.0, 0.7
 # Errors that differences do not show are allowed for, up to this share of what there is to fit.
-_HIDDEN_ERRORS = 0.06
+_HIDDEN_ERRORS = 0.03
 # So many fits in a row that cannot be believed end a walk that has not yet begun.
 _MOST_FAILURES = 3
 # Fits cannot tell a miss below this share of the data, or this many rounding units, from none.
@@ -36,8 +36,9 @@ _WHITE_ENOUGH = 0.25
 # A fit can pass its own error off as noise. It is trusted if rougher fits leave this share of its
 # estimate, which is then out of the operator's reach.
 _SURVIVES = 0.8
-# So it is if it misses at most this share of what there was to fit, with this share of the samples.
-_CLEAR_MISS, _CLEAR_SHARE = 0.3, 0.6
+# So it is within one of these pairs of limits, on its share of degrees of freedom and on the share
+# that it misses of what there was to fit.
+_CLEAR = ((0.6, 0.3), (0.35, 0.75))
 
 
 class Search:
@@ -54,24 +55,25 @@ class Search:
         """Of the fits that are believed, the smoothest first."""
         self.has_failed = False
         """Whether the walk ended at a fit that was not believed."""
+        self.latest: Point | None = None
+        """Where the approach has got to, until there is a trial."""
         self._fits: dict[float, Fit] = {}
 
     def run(self) -> None:
         """Walk under the first model of the noise that the fits bear out."""
-        self.start, first = self.fitter.beginning()
+        self.start, weight = self.fitter.beginning()
         for self.model in models_for(self.fitter, self.stated):
             self.trials, self._fits, self.noise = [], {}, self.model.norm
-            self._walk(*self._approach(first))
+            self._walk(*self._approach(weight))
             if not (self.trials and self._is_refuted()):
                 break
         while self.trials and self._began_too_rough():
-            first = self._fits[self.trials[0].weight]
-            fit = self.fitter.fit(
-                self.trials[0].weight / self.fitter.stride, self.model.probe, first
-            )
-            if fit is None:
+            first = self.trials[0]
+            smoother = first.weight / self.fitter.stride
+            fit = self.fitter.fit(smoother, self.model.probe, self._fits[first.weight])
+            if fit is None or fit.trial is None:
                 break
-            self.trials[0] = self.trials[0]._replace(move=fit.trial.move)
+            self.trials[0] = first._replace(move=fit.trial.move)
             self._record(fit)
 
     def _approach(self, weight: float) -> tuple[Fit, float]:
@@ -80,16 +82,17 @@ class Search:
         They are the slowest to settle, and none of them can be the best.
         """
         fitter, fit, variances = self.fitter, self.start, self.model.probe.variances
-        left, weight = fitter.norm(fit.residual), weight / fitter.stride**2
+        left, self.latest = fitter.norm(fit.residual), fit.point
         white = 0.0 if variances is None else fitter.data_norm * math.sqrt(total(variances))
         noise = max(white, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
+        begin = weight / fitter.stride
         while left > _FAR_ABOVE * noise:
-            ahead = weight * fitter.stride ** (3 if fit is self.start else 2)
-            glance = fitter.glance(ahead, fit)
+            glance = fitter.glance(weight * fitter.stride, fit)
             if not (now := fitter.norm(glance.residual)) < _FAST_FALL * left:
                 break
-            fit, weight, left = glance, ahead, now
-        return fit, weight * fitter.stride
+            fit, left, self.latest = glance, now, glance.point
+            begin = weight = weight * fitter.stride**2
+        return fit, begin
 
     def _walk(self, before: Fit, weight: float) -> None:
         """Make ever rougher fits, until one is clearly worse or is not to be believed."""
@@ -97,29 +100,25 @@ class Search:
             fit = self.fitter.fit(weight, self.model.probe, before)
             self.has_failed = fit is None
             if fit is not None:
-                before = self._record(fit)
+                self._record(before := fit)
                 if self._is_over() or self._is_refuted():
                     return
             elif self.trials or count == _MOST_FAILURES:
                 return
             weight *= self.fitter.stride
 
-    def _record(self, fit: Fit) -> Fit:
+    def _record(self, fit: Fit) -> None:
         assert fit.trial is not None
         left = relative(fit.trial.misfit, self.fitter.misfit(self.start.residual))
         # A measured colour is itself too rough to judge a residual by.
         colour = fit.trial.colour if self.model.floor is None else 0.0
-        fit = fit._replace(trial=fit.trial._replace(explained=1 - left**2, colour=colour))
-        insort(self.trials, fit.trial)
-        self._fits[fit.trial.weight] = fit._replace(slope=None)
+        insort(self.trials, fit.trial._replace(explained=1 - left * left, colour=colour))
+        self._fits[fit.trial.weight], self.latest = fit._replace(slope=None), None
         self.noise = None if self._contradicts() else self.model.norm
         # Arrays are large, so only those of the best fit, its neighbours and the latest are kept.
         index = risk.best(self.trials, self.noise)
-        wanted = {
-            trial.weight for trial in (*self.trials[max(index - 1, 0) : index + 2], fit.trial)
-        }
-        self._fits = {weight: kept for weight, kept in self._fits.items() if weight in wanted}
-        return fit
+        wanted = [*self.trials[max(index - 1, 0) : index + 2], fit.trial]
+        self._fits = {t.weight: self._fits[t.weight] for t in wanted if t.weight in self._fits}
 
     def _is_over(self) -> bool:
         if self.is_exact or _has_no_cost(self.fitter.problem):
@@ -182,7 +181,7 @@ class Search:
 
     @property
     def has_levelled_off(self) -> bool:
-        """Whether the last two fits agree on the level of the noise, even if the walk is not over."""
+        """Whether the last two fits agree on the level of the noise, though the walk may go on."""
         levels = [trial.noise_norm for trial in self.trials[-2:] if trial.df > FIRST_DF]
         return len(levels) == 2 and levels[1] > _SURVIVES * levels[0]
 
@@ -192,7 +191,7 @@ class Search:
         return how_many(self.model.probe.values != 0)
 
     def missed_share(self, trial: Trial) -> float:
-        """Return the miss of a fit over that of the start, to which a constant makes no difference."""
+        """Return the miss of a fit over that of the start, which an offset does not change."""
         return relative(trial.miss, self.fitter.norm(self.start.residual))
 
     def is_trusted(self, trial: Trial) -> bool:
@@ -200,7 +199,8 @@ class Search:
         last = self.trials[-1]
         if last.df > trial.df + 1 and last.noise_norm >= _SURVIVES * trial.noise_norm:
             return True
-        return trial.share <= _CLEAR_SHARE and self.missed_share(trial) <= _CLEAR_MISS
+        missed = self.missed_share(trial)
+        return any(trial.share <= share and missed <= most for share, most in _CLEAR)
 
     def choice(self) -> Trial:
         """Return the numbers of the fit to take, which may lie between the trials."""
@@ -210,7 +210,8 @@ class Search:
         """Return the kept fit whose misfit is nearest to this one."""
         if self.fitter.misfit(self.start.residual) <= misfit:
             return self.start
-        return min(self._fits.values(), key=lambda fit: abs(fit.trial.misfit - misfit))
+        kept = [trial for trial in self.trials if trial.weight in self._fits]
+        return self._fits[min(kept, key=lambda trial: abs(trial.misfit - misfit)).weight]
 
     def with_risks(self) -> tuple[Trial, ...]:
         return tuple(t._replace(risk=risk.estimated_risk(t, self.noise)) for t in self.trials)

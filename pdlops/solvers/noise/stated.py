@@ -10,7 +10,7 @@ from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.noise.differences import independent_samples, norm_uncertainty
-from pdlops.solvers.noise.fits import Probe, sign_probe
+from pdlops.solvers.noise.probes import Probe, sign_probe
 from pdlops.solvers.noise.record import Record
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Block, Problem

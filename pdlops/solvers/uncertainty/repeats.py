@@ -15,7 +15,7 @@ from pdlops.functionals.interface import Counts, Separable, relative
 from pdlops.solvers.driver.penalty_weight import NEAR_IF_CONVERGED
 from pdlops.solvers.iterations.base import Answer
 from pdlops.solvers.noise.choice import Choice
-from pdlops.solvers.noise.fits import sign_probe
+from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.samples import filled

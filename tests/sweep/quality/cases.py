@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from scipy import ndimage
+from sweep.quality import instruments
 
 import pdlops
-from sweep.quality import instruments
 
 norm = np.linalg.norm
 TOL = 1e-3

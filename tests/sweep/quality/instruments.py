@@ -13,9 +13,9 @@ from pylops.avo.poststack import PoststackLinearModelling
 from pylops.avo.prestack import PrestackLinearModelling
 from pylops.utils.wavelets import ricker
 from scipy import ndimage, sparse
+from sweep.quality import truths
 
 import pdlops
-from sweep.quality import truths
 
 SIDES = (48, 56, 64, 64, 80, 96)
 MARGIN = 12
