@@ -131,17 +131,24 @@ def test_a_frame_without_its_read_noise_is_refused():
 def test_tuned_is_near_the_best_radius(camera, tmp_path):
     truth = 2 + scene("square")[20:50, 20:50] + np.linspace(0, 10, 30)
     op = pylops.Smoothing2D((3, 3), truth.shape)
-    y, options = np.random.default_rng(0).poisson(op @ truth), {}
-    if camera:
-        y, truth, options = frame(op @ truth), 2.1 * truth, {"gain": 2.1, "read_noise": 3.0}
+    gain, options = (2.1, {"gain": 2.1, "read_noise": 3.0}) if camera else (1, {})
 
     def solved(radius=None, **more):
         fidelity, reg = pdlops.KLBall(radius, **options), pdlops.TV(y.shape) + pdlops.Box(0)
         return pdlops.solve(op, y, reg, fidelity=fidelity, tol=3e-3, **more)
 
-    tuned, again = (solved(delta="tuned", checkpoint=tmp_path / "run.npz") for _ in range(2))
-    errors = [np.linalg.norm(solved(f * tuned.delta).x - truth) for f in (0.92, 0.96, 1.04, 1.08)]
-    assert tuned.converged and np.linalg.norm(tuned.x - truth) < 1.1 * min(errors)
+    # One draw can be a tenth off either way.
+    ratios = []
+    for seed in range(3):
+        rng, checkpoint = np.random.default_rng(seed), tmp_path / f"{seed}.npz"
+        y = gain * rng.poisson(op @ truth) + 3.0 * camera * rng.standard_normal(truth.shape)
+        tuned = solved(delta="tuned", checkpoint=checkpoint)
+        results = tuned, *(solved(f * tuned.delta) for f in (0.92, 0.96, 1.04, 1.08))
+        own, *others = (np.linalg.norm(r.x - gain * truth) for r in results)
+        assert tuned.converged
+        ratios.append(own / min(others))
+    assert np.median(ratios) < 1.1 and max(ratios) < 1.25
+    again = solved(delta="tuned", checkpoint=checkpoint)
     assert again.delta == tuned.delta and again.nmatvec < tuned.nmatvec / 4
     with pytest.raises(ValueError, match="KLBall without a radius"):
         solved(400.0, delta="tuned")

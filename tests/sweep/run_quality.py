@@ -63,17 +63,8 @@ def run(seed, options):
 
 
 def print_table(title, groups):
-    heads = (
-        "cases",
-        "median",
-        "mean",
-        "worst tenth",
-        "worst",
-        "over 2",
-        "silent",
-        "warned",
-        "products",
-    )
+    heads = ["cases", "median", "mean", "worst tenth", "worst"]
+    heads += ["over 2", "silent", "warned", "products"]
     print(f"\n{title:20}" + "".join(f"{head:>12}" for head in heads))
     for name, outcomes in sorted(groups.items()):
         ratios = np.array([each.ratio for each in outcomes])

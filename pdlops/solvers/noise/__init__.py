@@ -6,7 +6,7 @@
 | `review.py` | judging that ball by the solution: the entry point after a run |
 | `search.py` | the walk from smooth fits to rough ones |
 | `risk.py` | the score that ends the walk and picks a fit |
-| `fits.py`, `counts.py`, `robust.py` | one rough fit: under squares, for counts, under an l1 misfit |
+| `fits.py`, `counts.py`, `robust.py` | one rough fit: of squares, of counts, of an l1 misfit |
 | `probes.py` | the nudge that counts a fit's degrees of freedom |
 | `stated.py`, `record.py` | what the user says: ``noise_std``, or a record of the noise |
 | `differences.py`, `floor.py` | what differences of y show, of white and of coloured noise |

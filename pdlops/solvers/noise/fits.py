@@ -208,7 +208,7 @@ class Fitter:
         return fit._replace(trial=trial._replace(df=df, colour=colour), slope=slope)
 
     def settled(self, weight: float, before: Fit) -> tuple[Fit, int] | None:
-        """Return a fit that is finite, stands still and is no worse than the last, and its steps."""
+        """Return a fit that is finite, steady and no worse than the last, with its steps."""
         posed = self.penalized(weight)
         run, steps, last = self._begin(weight, before.point, before), 0, before
         while steps < _MOST_STEPS and not run.verdict:

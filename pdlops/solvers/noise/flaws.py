@@ -59,7 +59,8 @@ def flaw_of(search: Search, chosen: Trial) -> Flaw:
     is_denoising = fitter.problem.penalties and is_numpy and changes_nothing(fitter.problem)
     found = _outliers(y if is_denoising else residual, measured, chosen.noise_norm)
     if found is None:
-        if text := _edges(residual, measured) or coloured:
+        edges = "" if is_denoising else _edges(residual, measured)
+        if text := edges or coloured:
             return Flaw(text)
         text = _unevenness(residual[measured], (y + residual)[measured])
         return Flaw(text, is_harmful=chosen.share > _MISLED_SHARE)

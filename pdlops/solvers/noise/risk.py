@@ -7,7 +7,7 @@ about ||r||^2 + 2 s^2 df for noise of deviation s (Stein, 1981), and without s o
 Both take for signal whatever is not the assumed noise, and x may explode to fit it. So x is watched
 too. Its move from one fit to the next shrinks while it closes in on the signal, and grows again
 once it takes up errors (the quasi-optimality criterion of Tikhonov and Glasko, 1965). The score of
-a fit is its miss times that growth.
+a fit is about its miss times that growth.
 
 Throughout, ``noise`` is the expected norm of the noise, or None if it is unknown. Trials are in the
 order of their weights, the smoothest first, and the weights are evenly spaced in their logarithm.
@@ -25,17 +25,18 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 # multiple of the fourth power of df / m tilts it there, and leaves looser fits alone.
 _TILT = 0.4
 # A fit has found new signal, however far x has moved, if it explains this many times as much as the
-# one before, or cuts the miss by this factor.
-_MORE_EXPLAINED, _NEW_SIGNAL = 1.5, 0.7
+# one before, or cuts the miss by this factor. Smooth noise can do the latter too, but not by so many
+# variances of the noise for each degree of freedom.
+_MORE_EXPLAINED, _NEW_SIGNAL, _VARIANCES = 1.5, 0.7, 60.0
 # Under a smoothing kernel the signal comes in a few singular vectors at a time, each with a longer
 # move. Up to so many count as signal if each gains so many variances of the noise. Coloured noise
 # does that too, so in the end the residual must have less than this colour.
-_FEW_DIRECTIONS, _VARIANCES_EACH, _WHITENED = 5, 6.0, 0.5
+_FEW_DIRECTIONS, _VARIANCES_IF_FEW, _WHITENED = 5, 6.0, 0.5
 # The least error lies a little past the least move. So some growth, in its logarithm, is free of
 # charge: the first if the residual is white, less its colour, and at least the second.
 _FREE_IF_WHITE, _ALWAYS_FREE = 0.25, 0.1
-# The walk ends at a score this far above the least, unless the miss still falls by this factor.
-_CLEARLY_WORSE, _STILL_FALLING = 0.005, 0.92
+# The walk ends at a score this far above the least: the second while the miss falls by this factor.
+_CLEARLY_WORSE, _FAR_WORSE, _STILL_FALLING = 0.005, 0.7, 0.92
 # It also ends after this many fits that gain nothing.
 _PATIENCE = 5
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
@@ -116,13 +117,23 @@ def _gain(before: Trial, trial: Trial, noise: float | None) -> float:
     return _log_miss(before, noise) - _log_miss(trial, noise)
 
 
+def _variances_per_df(before: Trial, trial: Trial, noise: float | None) -> float:
+    """Return what each added degree of freedom gains. White noise would give less than zero."""
+    return 2 * _gain(before, trial, noise) * trial.samples / max(trial.df - before.df, 1.0)
+
+
 def _finds_a_direction(before: Trial, trial: Trial, noise: float | None) -> bool:
-    """Tell whether a few more degrees of freedom gain far more than white noise would give."""
-    added, variances = (
-        max(trial.df - before.df, 1.0),
-        2 * _gain(before, trial, noise) * trial.samples,
-    )
-    return added < _FEW_DIRECTIONS and variances > _VARIANCES_EACH * added
+    is_few = trial.df - before.df < _FEW_DIRECTIONS
+    return is_few and _variances_per_df(before, trial, noise) > _VARIANCES_IF_FEW
+
+
+def _has_new_signal(trials: Sequence[Trial], k: int, noise: float | None) -> bool:
+    before, trial = trials[k - 1 : k + 1]
+    if trial.explained >= _MORE_EXPLAINED * before.explained:
+        return True
+    if _gain(before, trial, noise) > -math.log(_NEW_SIGNAL):
+        return _variances_per_df(before, trial, noise) > _VARIANCES
+    return abs(trials[-1].colour) < _WHITENED and _finds_a_direction(before, trial, noise)
 
 
 def _log_growths(trials: Sequence[Trial], noise: float | None) -> NDArray:
@@ -130,12 +141,7 @@ def _log_growths(trials: Sequence[Trial], noise: float | None) -> NDArray:
     moves = np.log([trial.move + _TINY for trial in trials])
     growths, arrival = np.zeros(len(trials)), 1
     for k in range(2, len(trials)):
-        before, trial = trials[k - 1 : k + 1]
-        if (
-            trial.explained >= _MORE_EXPLAINED * before.explained
-            or _gain(before, trial, noise) > -math.log(_NEW_SIGNAL)
-            or (abs(trials[-1].colour) < _WHITENED and _finds_a_direction(before, trial, noise))
-        ):
+        if _has_new_signal(trials, k, noise):
             arrival = k
         else:
             growths[k] = max(growths[k - 1], moves[k] - moves[arrival:k].min())
@@ -143,7 +149,7 @@ def _log_growths(trials: Sequence[Trial], noise: float | None) -> NDArray:
 
 
 def scores(trials: Sequence[Trial], noise: float | None, places: NDArray | None = None) -> NDArray:
-    """Return the logarithm of the miss times the growth: of each trial, or between them."""
+    """Return the logarithm of the miss, plus a charge for growth: at each trial, or between."""
     misses = np.array([_log_miss(trial, noise) for trial in trials])
     growths, colours = _log_growths(trials, noise), np.abs([trial.colour for trial in trials])
     if places is not None:
@@ -151,7 +157,10 @@ def scores(trials: Sequence[Trial], noise: float | None, places: NDArray | None 
         misses = CubicSpline(own, misses)(places)
         growths, colours = np.interp(places, own, growths), np.interp(places, own, colours)
     free = np.maximum(_FREE_IF_WHITE - colours, _ALWAYS_FREE)
-    return misses + np.maximum(growths - free, 0)
+    # Under noise as smooth as the operator the miss falls as fast as the move grows, so that a
+    # growth must cost more than in proportion.
+    charged = np.maximum(growths - free, 0)
+    return misses + charged + charged**2
 
 
 def best(trials: Sequence[Trial], noise: float | None) -> int:
@@ -171,7 +180,17 @@ def is_past_the_best(trials: Sequence[Trial], noise: float | None) -> bool:
         return True
     found = scores(trials, noise)
     is_falling = _gain(before, last, noise) > -math.log(_STILL_FALLING)
-    return found[-1] > found.min() + _CLEARLY_WORSE and not is_falling
+    return bool(found[-1] - found.min() > (_FAR_WORSE if is_falling else _CLEARLY_WORSE))
+
+
+def is_open_at_the_start(trials: Sequence[Trial], noise: float | None) -> bool:
+    """Tell whether a smoother fit than the first may be the best.
+
+    It may unless the trials up to the best show signal arriving, or the move of x shrinking.
+    """
+    steps = range(1, best(trials, noise) + 1)
+    has_shrunk = any(trials[k].move < trials[k - 1].move for k in steps[1:])
+    return not (has_shrunk or any(_has_new_signal(trials, k, noise) for k in steps))
 
 
 def refined(trials: Sequence[Trial], noise: float | None) -> Trial:

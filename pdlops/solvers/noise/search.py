@@ -16,8 +16,8 @@ from pdlops.solvers.problem import Problem
 # A fit that explains less than this share is as smooth as any needs to be.
 _UNFITTED = 0.04
 _MOST_FITS = 40
-# A residual is plainly signal if it is this many times the most that white noise can be, and the
-# next fit cuts it by this factor.
+# A residual is plainly signal if it is this many times the most that white noise can be, and two
+# strides cut it by this factor.
 _FAR_ABOVE, _FAST_FALL = 4.0, 0.7
 # Errors that differences do not show are allowed for, up to this share of what there is to fit.
 _HIDDEN_ERRORS = 0.03
@@ -62,15 +62,16 @@ class Search:
     def run(self) -> None:
         """Walk under the first model of the noise that the fits bear out."""
         self.start, weight = self.fitter.beginning()
-        for self.model in models_for(self.fitter, self.stated):
-            self.trials, self._fits, self.noise = [], {}, self.model.norm
+        for model in models_for(self.fitter, self.stated):
+            self.model, self.noise, self.trials, self._fits = model, model.norm, [], {}
             self._walk(*self._approach(weight))
             if not (self.trials and self._is_refuted()):
                 break
         while self.trials and self._began_too_rough():
             first = self.trials[0]
             smoother = first.weight / self.fitter.stride
-            fit = self.fitter.fit(smoother, self.model.probe, self._fits[first.weight])
+            near = self._fits.get(first.weight)
+            fit = near and self.fitter.fit(smoother, self.model.probe, near)
             if fit is None or fit.trial is None:
                 break
             self.trials[0] = first._replace(move=fit.trial.move)
@@ -115,9 +116,10 @@ class Search:
         insort(self.trials, fit.trial._replace(explained=1 - left * left, colour=colour))
         self._fits[fit.trial.weight], self.latest = fit._replace(slope=None), None
         self.noise = None if self._contradicts() else self.model.norm
-        # Arrays are large, so only those of the best fit, its neighbours and the latest are kept.
+        # Arrays are large, so only those that may yet be started from are kept.
         index = risk.best(self.trials, self.noise)
         wanted = [*self.trials[max(index - 1, 0) : index + 2], fit.trial]
+        wanted += self.trials[:1] if self._began_too_rough() else []
         self._fits = {t.weight: self._fits[t.weight] for t in wanted if t.weight in self._fits}
 
     def _is_over(self) -> bool:
@@ -128,16 +130,11 @@ class Search:
         return risk.is_past_the_best(self.trials, self.noise)
 
     def _began_too_rough(self) -> bool:
-        """Tell whether a smoother fit than the first may be the best."""
-        first, fitter = self.trials[0], self.fitter
-        if len(self.trials) >= _MOST_FITS or first.weight not in self._fits:
+        first = self.trials[0]
+        if first.df < FIRST_DF or first.explained < _UNFITTED or len(self.trials) >= _MOST_FITS:
             return False
-        if first.df < FIRST_DF or first.explained < _UNFITTED:
-            return False
-        # The second can only be judged by how its move compares with the one before.
-        index = risk.best(self.trials, self.noise)
-        is_open = index == 0 or (index == 1 and self.trials[1].miss > _FAST_FALL * first.miss)
-        return (is_open or first.share > TIGHT_SHARE) and not _has_no_cost(fitter.problem)
+        is_open = first.share > TIGHT_SHARE or risk.is_open_at_the_start(self.trials, self.noise)
+        return is_open and not _has_no_cost(self.fitter.problem)
 
     def _is_refuted(self) -> bool:
         """Tell whether the last fit has explained the model's colour as signal."""

@@ -61,7 +61,7 @@ class Case:
         return float(norm(np.ravel(self.Op @ self.truth.ravel()) - self.y.ravel()))
 
     def least_error(self):
-        """Scan the weight both ways from that of the true noise norm, by octaves and then halves."""
+        """Scan the weight both ways from that of the true noise norm, by octaves, then halves."""
         delta = self.noise_norm
         while (start := self.solve(delta=delta, niter=300)[0]).weight is None:
             delta *= 0.8
