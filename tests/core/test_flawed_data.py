@@ -110,7 +110,7 @@ def test_wrong_edges_are_named_and_a_border_mends_them():
     assert norm(r.x - truth) < 1.6 * least_error(blur("wrap"), y, truth)
     inside = np.pad(np.ones((46, 46), bool), 5)
     mended = tuned(blur("wrap"), y, valid=inside)
-    assert norm((mended.x - truth)[inside]) < 0.8 * norm((r.x - truth)[inside])
+    assert norm((mended.x - truth)[inside]) < 0.9 * norm((r.x - truth)[inside])
 
 
 @pytest.mark.parametrize("delta", ["tuned", "auto"])

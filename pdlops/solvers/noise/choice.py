@@ -14,7 +14,7 @@ from pdlops.operators.gate import Stopped
 from pdlops.solvers.noise.counts import CountsFitter
 from pdlops.solvers.noise.differences import MIN_SAMPLES
 from pdlops.solvers.noise.fits import Fitter, Point
-from pdlops.solvers.noise.flaws import flaw_of
+from pdlops.solvers.noise.flaws import Flaw, flaw_of
 from pdlops.solvers.noise.floor import Floor
 from pdlops.solvers.noise.level import Level, level_of, outside_range
 from pdlops.solvers.noise.risk import Trial, safe_radius
@@ -206,7 +206,10 @@ def _concluded(search: Search, method: str) -> Choice:
     if search.is_exact:
         return outcome(search, 0.0, method, 0.0)
 
-    level, flaw = level_of(search, chosen, outside), flaw_of(search, chosen)
+    level = level_of(search, chosen, outside)
+    # If y itself shows plain white noise, an odd residual is only a fault of the regularizer.
+    is_plain = search.noise is None and level.is_confirmed and level.method == "differences"
+    flaw = Flaw() if is_plain and method == "fit" else flaw_of(search, chosen)
     chosen = chosen._replace(misfit=math.hypot(chosen.misfit, flaw.absorbed))
     doubt = ""
     if method != "fit":

@@ -174,7 +174,7 @@ class Fitter:
             residual=self.norm(fit.residual),
             misfit=self.misfit(fit.residual),
             objective=regularizer_value(self.problem, fit.point[0]),
-            move=self._distance(fit, before),
+            move=self.distance(fit, before),
             samples=probe.samples,
         )
         return self.validated(fit, trial, probe, before, steps)
@@ -236,7 +236,7 @@ class Fitter:
         if self.norm(now.residual - last.residual) > _STEADY * (way + shortest):
             return False
         is_exempt = way < shortest or steps > _STEPS_FOR_X
-        return is_exempt or self._distance(now, last) <= _STEADY * self._distance(now, before)
+        return is_exempt or self.distance(now, last) <= _STEADY * self.distance(now, before)
 
     def _is_no_worse(self, posed: Problem, fit: Fit, before: Fit) -> bool:
         """Compare with the fit before, and so in the end with x = 0."""
@@ -249,7 +249,7 @@ class Fitter:
     def _objective(self, posed: Problem, fit: Fit) -> float:
         return regularizer_value(posed, fit.point[0]) + value(posed.data.functional, fit.residual)
 
-    def _distance(self, one: Fit, other: Fit) -> float:
+    def distance(self, one: Fit, other: Fit) -> float:
         return norm(self.problem.shown(one.point[0] - other.point[0]))
 
     def _begin(

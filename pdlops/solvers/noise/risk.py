@@ -25,9 +25,11 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 # multiple of the fourth power of df / m tilts it there, and leaves looser fits alone.
 _TILT = 0.4
 # A fit has found new signal, however far x has moved, if it explains this many times as much as the
-# one before, or cuts the miss by this factor. Smooth noise can do the latter too, but not by so many
-# variances of the noise for each degree of freedom.
-_MORE_EXPLAINED, _NEW_SIGNAL, _VARIANCES = 1.5, 0.7, 60.0
+# one before, or cuts the miss by this factor.
+_MORE_EXPLAINED, _NEW_SIGNAL = 1.5, 0.7
+# Smooth noise can do the latter too. So from this colour on, each added degree of freedom must gain
+# this many variances of the noise.
+_SMOOTH, _VARIANCES = 0.3, 60.0
 # Under a smoothing kernel the signal comes in a few singular vectors at a time, each with a longer
 # move. Up to so many count as signal if each gains so many variances of the noise. Coloured noise
 # does that too, so in the end the residual must have less than this colour.
@@ -132,7 +134,7 @@ def _has_new_signal(trials: Sequence[Trial], k: int, noise: float | None) -> boo
     if trial.explained >= _MORE_EXPLAINED * before.explained:
         return True
     if _gain(before, trial, noise) > -math.log(_NEW_SIGNAL):
-        return _variances_per_df(before, trial, noise) > _VARIANCES
+        return trial.colour < _SMOOTH or _variances_per_df(before, trial, noise) > _VARIANCES
     return abs(trials[-1].colour) < _WHITENED and _finds_a_direction(before, trial, noise)
 
 

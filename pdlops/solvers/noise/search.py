@@ -17,7 +17,7 @@ from pdlops.solvers.problem import Problem
 _UNFITTED = 0.04
 _MOST_FITS = 40
 # A residual is plainly signal if it is this many times the most that white noise can be, and two
-# strides cut it by this factor.
+# strides cut it by this factor while the move of x shrinks.
 _FAR_ABOVE, _FAST_FALL = 4.0, 0.7
 # Errors that differences do not show are allowed for, up to this share of what there is to fit.
 _HIDDEN_ERRORS = 0.03
@@ -86,12 +86,13 @@ class Search:
         left, self.latest = fitter.norm(fit.residual), fit.point
         white = 0.0 if variances is None else fitter.data_norm * math.sqrt(total(variances))
         noise = max(white, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
-        begin = weight / fitter.stride
+        begin, last_move = weight / fitter.stride, math.inf
         while left > _FAR_ABOVE * noise:
             glance = fitter.glance(weight * fitter.stride, fit)
-            if not (now := fitter.norm(glance.residual)) < _FAST_FALL * left:
+            now, move = fitter.norm(glance.residual), fitter.distance(glance, fit)
+            if not (now < _FAST_FALL * left and move < last_move):
                 break
-            fit, left, self.latest = glance, now, glance.point
+            fit, left, last_move, self.latest = glance, now, move, glance.point
             begin = weight = weight * fitter.stride**2
         return fit, begin
 
