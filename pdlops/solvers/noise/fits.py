@@ -175,6 +175,7 @@ class Fitter:
             misfit=self.misfit(fit.residual),
             objective=regularizer_value(self.problem, fit.point[0]),
             move=self.distance(fit, before),
+            shift=self.norm(fit.residual - before.residual),
             samples=probe.samples,
         )
         return self.validated(fit, trial, probe, before, steps)

@@ -72,6 +72,8 @@ class Trial(NamedTuple):
     explained: float = 0.0
     """The share of the squared misfit at the start of the path that is gone."""
     df: float = 0.0
+    shift: float = 0.0
+    """The distance of the predicted data from those of the fit before."""
     colour: float = 0.0
     """The residual's `excess_correlation`."""
     risk: float = math.nan
@@ -140,13 +142,16 @@ def _has_new_signal(trials: Sequence[Trial], k: int, noise: float | None) -> boo
 
 def _log_growths(trials: Sequence[Trial], noise: float | None) -> NDArray:
     """Return by how much the move of x has grown at each fit, since the last new signal."""
-    moves = np.log([trial.move + _TINY for trial in trials])
+    moves, shifts = np.log(np.maximum([(t.move, t.shift) for t in trials], _TINY)).T
     growths, arrival = np.zeros(len(trials)), 1
     for k in range(2, len(trials)):
         if _has_new_signal(trials, k, noise):
             arrival = k
         else:
-            growths[k] = max(growths[k - 1], moves[k] - moves[arrival:k].min())
+            # A longer move that changes the predicted data as much more has amplified nothing.
+            least = arrival + int(np.argmin(moves[arrival:k]))
+            growth = moves[k] - moves[least] - max(shifts[k] - shifts[least], 0.0)
+            growths[k] = max(growths[k - 1], growth)
     return growths
 
 

@@ -74,7 +74,7 @@ class Search:
             fit = near and self.fitter.fit(smoother, self.model.probe, near)
             if fit is None or fit.trial is None:
                 break
-            self.trials[0] = first._replace(move=fit.trial.move)
+            self.trials[0] = first._replace(move=fit.trial.move, shift=fit.trial.shift)
             self._record(fit)
 
     def _approach(self, weight: float) -> tuple[Fit, float]:
