@@ -45,7 +45,7 @@ class Result:
         The bound of the constraint, or None if the fidelity is not a ball.
     delta_method : str or None
         Where delta came from: "given" or "noise_std"; for "auto", "range", "differences" or "fit";
-        for "tuned", "gcv" or "sure".
+        for "tuned", "gcv", "sure" or "held-out".
     noise_std : float, array or None
         The standard deviation of the noise in one sample, as given or estimated; None if neither.
     weight : float or None

@@ -68,7 +68,8 @@ def solve(
         The norm of the noise in y; 0 asks for :math:`K x = y`. "auto" estimates it, or raises
         ValueError if it cannot. "tuned" picks the delta of least estimated error, which takes
         several rough solves. It may come with ``noise_std`` or ``noise``, whose level it corrects
-        if the data contradict it, or with a `KLBall` that has no radius.
+        if the data contradict it, or with a `KLBall` or `L1Ball` that has no radius. Both words
+        warn if the data show outliers, wrong edges or correlated noise.
     noise_std : float or array, optional
         Instead of delta, the standard deviation s of the noise in each of the m valid samples:
         :math:`\delta = s \sqrt{m}`. With an array the constraint is

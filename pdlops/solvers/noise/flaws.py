@@ -1,6 +1,6 @@
 """What the residual of the chosen fit says is wrong with the data, and what to do about it.
 
-Each test is set so that white noise fails it about once in a hundred problems. Arrays are NumPy's.
+The limits are set so that white noise hardly ever passes them, on the sweep of flawed data.
 """
 
 import math
