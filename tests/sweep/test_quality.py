@@ -31,5 +31,9 @@ def test_white_noise_is_near_the_best_and_gets_no_warning():
     assert not any(each.warnings for each in outcomes)
 
 
+def test_auto_takes_no_delta_from_differences_that_miss_smooth_noise():
+    assert outcome_of(draw(20133), "auto").ratio < 5
+
+
 def test_a_seed_always_gives_the_same_case():
     np.testing.assert_array_equal(draw(3).y, draw(3).y)

@@ -19,7 +19,7 @@ from pdlops.solvers.noise.floor import Floor
 from pdlops.solvers.noise.level import Level, level_of, outside_range
 from pdlops.solvers.noise.risk import Trial, safe_radius
 from pdlops.solvers.noise.robust import RobustFitter
-from pdlops.solvers.noise.search import Search
+from pdlops.solvers.noise.search import TIGHT_SHARE, Search
 from pdlops.solvers.noise.stated import Stated, stated_noise
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Problem
@@ -225,8 +225,9 @@ def _concluded(search: Search, method: str) -> Choice:
 
 def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
     """Take the norm of the noise as delta, but no fit that is rougher than the best."""
-    is_measured = level.is_confirmed and level.method == "differences"
-    delta = level.norm if is_measured else max(level.norm, safe_radius(chosen))
+    # A fit that passes near the data cannot explode, and its residual may be far above the noise.
+    is_safe = level.is_confirmed and level.method == "differences" and chosen.share > TIGHT_SHARE
+    delta = level.norm if is_safe else max(level.norm, safe_radius(chosen))
     return outcome(search, delta, level.method, delta / math.sqrt(search.measured))
 
 
