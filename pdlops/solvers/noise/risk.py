@@ -39,8 +39,9 @@ _FEW_DIRECTIONS, _VARIANCES_IF_FEW, _WHITENED = 5, 6.0, 0.5
 _FREE_IF_WHITE, _ALWAYS_FREE = 0.25, 0.1
 # The walk ends at a score this far above the least: the second while the miss falls by this factor.
 _CLEARLY_WORSE, _FAR_WORSE, _STILL_FALLING = 0.005, 0.7, 0.92
-# It also ends after this many fits that gain nothing.
-_PATIENCE = 5
+# It also ends after this many fits that gain nothing. Only that ends it if the move has shrunk by
+# this factor, since the path of an l1 norm can stand still before it goes on.
+_PATIENCE, _STANDING = 5, 0.01
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
 _CUSHION = 3.0
@@ -185,6 +186,8 @@ def is_past_the_best(trials: Sequence[Trial], noise: float | None) -> bool:
         return False
     if len(trials) - best(trials, noise) > _PATIENCE:
         return True
+    if last.move < _STANDING * before.move:
+        return False
     found = scores(trials, noise)
     is_falling = _gain(before, last, noise) > -math.log(_STILL_FALLING)
     return bool(found[-1] - found.min() > (_FAR_WORSE if is_falling else _CLEARLY_WORSE))
