@@ -225,8 +225,12 @@ def _concluded(search: Search, method: str) -> Choice:
 
 def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
     """Take the norm of the noise as delta, but no fit that is rougher than the best."""
-    # A fit that passes near the data cannot explode, and its residual may be far above the noise.
-    is_safe = level.is_confirmed and level.method == "differences" and chosen.share > TIGHT_SHARE
+    # Where fits pass near the data none explodes, and a residual may be far above the noise.
+    is_safe = (
+        level.is_confirmed
+        and level.method == "differences"
+        and search.trials[-1].share > TIGHT_SHARE
+    )
     delta = level.norm if is_safe else max(level.norm, safe_radius(chosen))
     return outcome(search, delta, level.method, delta / math.sqrt(search.measured))
 

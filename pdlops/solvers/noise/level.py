@@ -39,7 +39,7 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
         return Level(outside, "range")
     fine, is_plain = _by_differences(search, chosen)
     # A level below the residual of a loose fit leaves out errors that differences do not show.
-    is_plain = is_plain and (fine > chosen.residual or chosen.share > TIGHT_SHARE)
+    is_plain = is_plain and (fine > chosen.residual or search.trials[-1].share > TIGHT_SHARE)
     # Where the regularizer suits smooth data badly, its residual holds more than the noise.
     if is_plain and fine < fitted / (1 + _AGREES):
         return Level(fine, "differences")
