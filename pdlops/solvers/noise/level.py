@@ -43,12 +43,14 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
     # Where the regularizer suits smooth data badly, its residual holds more than the noise.
     if is_plain and fine < fitted / (1 + _AGREES):
         return Level(fine, "differences")
-    if search.model.floor is not None or search.is_trusted(chosen) or chosen.is_nearly_exact:
+    if search.model.floor is not None or search.is_trusted(chosen):
         return Level(fitted, "fit")
     if chosen.share <= TIGHT_SHARE and abs(fine - fitted) <= _AGREES * fitted:
         return Level(fitted, "fit")
     if is_plain and fine <= (1 + _AGREES) * chosen.miss:
         return Level(fine, "differences")
+    if chosen.is_nearly_exact:
+        return Level(fitted, "fit")
     return Level(fine, "differences", False) if 0 < fine < fitted else Level(fitted, "fit", False)
 
 
