@@ -41,7 +41,7 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
     # A level below the residual of a loose fit leaves out errors that differences do not show.
     is_plain = is_plain and (fine > chosen.residual or search.trials[-1].share > TIGHT_SHARE)
     # Where the regularizer suits smooth data badly, its residual holds more than the noise.
-    if is_plain and fine < fitted / (1 + _AGREES):
+    if is_plain and (fine < fitted / (1 + _AGREES) or chosen.is_nearly_exact):
         return Level(fine, "differences")
     if search.model.floor is not None or search.is_trusted(chosen):
         return Level(fitted, "fit")
