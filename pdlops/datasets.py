@@ -9,8 +9,8 @@ from types import ModuleType
 import numpy as np
 
 from pdlops.hsi import Cube, Labels, load_cube, load_labels
-from pdlops.hsi.files.envi_writer import write_image
-from pdlops.hsi.files.matlab import PAVIA_CREDIT
+from pdlops.hsi.files.images.envi_writer import write_image
+from pdlops.hsi.files.images.matlab import PAVIA_CREDIT
 
 __all__ = ["Measurement", "Scene", "mobil_gather", "pavia_university", "tooth"]
 

@@ -16,7 +16,7 @@ from pdlops._arrays.ranks import ALONE
 from pdlops._runtime.atomic import atomic_path
 from pdlops.cli.exit_code import ExitCode
 from pdlops.cli.report import build_report, summary
-from pdlops.hsi.files.table import write_endmembers
+from pdlops.hsi.files.spectra.table import write_endmembers
 from pdlops.hsi.matching import match
 from pdlops.hsi.part import composite, outline
 from pdlops.hsi.unmixing.options import DELTA_WORDS, checked_options

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pdlops import hsi
-from pdlops.hsi.files import cells
-from pdlops.hsi.files import values as conversion
-from pdlops.hsi.files.table import write_endmembers
+from pdlops.hsi.files.spectra import cells
+from pdlops.hsi.files.spectra import values as conversion
+from pdlops.hsi.files.spectra.table import write_endmembers
 
 NAMES = ["Forêt", "Soil"]
 NM = [450.5, 550, 650, 1250]

@@ -1,4 +1,4 @@
-"""ENVI images and spectral libraries."""
+"""The values and bands of an ENVI file, be it an image or a spectral library."""
 
 import gzip
 import re
@@ -9,8 +9,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from pdlops.hsi import nodata
-from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.envi_header import (
     SIDECAR_SUFFIXES,
     Header,
@@ -19,20 +17,9 @@ from pdlops.hsi.files.envi_header import (
     read_header,
 )
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.mapping import mapped, scratch_file
-from pdlops.hsi.files.raster import Raster, check_size
+from pdlops.hsi.files.mapping import check_size, mapped, scratch_file
 
 _FILE_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
-_GEOREFERENCE = (
-    "map info",
-    "coordinate system string",
-    "projection info",
-    "geo points",
-    "rpc info",
-    "pixel size",
-    "x start",
-    "y start",
-)
 
 
 def recognises(source: InputFile) -> bool:
@@ -45,50 +32,7 @@ def recognises(source: InputFile) -> bool:
     )
 
 
-def read_raster(source: InputFile) -> Raster:
-    """Map an ENVI image."""
-    header, data = _pair(source)
-    if "library" in header.text("file type"):
-        raise ValueError("it is a spectral library, not an image; give it as the endmembers")
-    notes = list(header.notes)
-    stored = _mapped(header, data, notes)
-    options = band_options(header, stored.shape[2], notes)
-    options["georeference"] = georeference(header)
-    return Raster(stored, options, dict(enumerate(header.items("class names"))), notes=notes)
-
-
-def read_endmembers(source: InputFile) -> Endmembers:
-    """Read a spectral library: a line per spectrum and a sample per band."""
-    header, data = _pair(source)
-    notes = list(header.notes)
-    stored = _mapped(header, data, notes)
-    lines, samples, bands = stored.shape
-    if bands > 1 and min(lines, samples) > 1:
-        raise ValueError(
-            f"it is an image of {lines} x {samples} x {bands} values, not a spectral library"
-        )
-    spectra = np.asarray(stored).reshape(-1, bands if bands > 1 else samples)
-    options = band_options(header, spectra.shape[1], notes)
-    values = spectra * options.pop("gain") + options.pop("offset")
-    values[nodata.missing(spectra, options.pop("ignore_value"))] = np.nan
-    good = options.pop("good_bands")
-    if good is not None:
-        values[:, good == 0] = np.nan
-    names = header.items("spectra names")
-    if names and len(names) != len(values):
-        raise ValueError(
-            f"the header has {len(names)} spectra names for {len(values)} spectra; "
-            "a name may not hold a comma"
-        )
-    return Endmembers(values.T, names=names or None, notes=notes, **options)
-
-
-def georeference(header: Header) -> dict[str, str]:
-    """The fields that place an image on the ground, unchanged."""
-    return {name: header.fields[name] for name in _GEOREFERENCE if name in header.fields}
-
-
-def _pair(source: InputFile) -> tuple[Header, Path]:
+def header_and_data(source: InputFile) -> tuple[Header, Path]:
     """The header and the data file, given either."""
     if source.suffix == ".hdr":
         return read_header(source.path, source.encoding), data_beside(source.path)
@@ -98,7 +42,7 @@ def _pair(source: InputFile) -> tuple[Header, Path]:
     return read_header(header, source.encoding), source.path
 
 
-def _mapped(header: Header, data: Path, notes: list[str]) -> np.ndarray:
+def mapped_values(header: Header, data: Path, notes: list[str]) -> np.ndarray:
     """The (lines, samples, bands) values, mapped by ``spectral`` from a checked layout."""
     from spectral.io import bilfile, bipfile, bsqfile, envi
 

@@ -5,24 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files import (
+from pdlops.hsi.files import envi, matlab, npy
+from pdlops.hsi.files.envi_header import data_beside
+from pdlops.hsi.files.images import envi as envi_images
+from pdlops.hsi.files.images import geotiff, hdf5, lan, png
+from pdlops.hsi.files.images import matlab as matlab_images
+from pdlops.hsi.files.images import npy as npy_images
+from pdlops.hsi.files.images.raster import Raster
+from pdlops.hsi.files.input_file import InputFile
+from pdlops.hsi.files.spectra import (
     ecostress,
-    envi,
+    envi_library,
     envi_plot,
     envi_roi,
     field_spectra,
-    geotiff,
-    hdf5,
-    lan,
-    matlab,
-    npy,
-    png,
+    matrices,
     splib,
     table,
 )
-from pdlops.hsi.files.envi_header import data_beside
-from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,9 @@ FORMATS = (
     Format(
         "a MATLAB file",
         matlab.recognises,
-        matlab.read_cube,
-        matlab.read_labels,
-        matlab.read_endmembers,
+        matlab_images.read_cube,
+        matlab_images.read_labels,
+        matrices.read_matlab,
         options=("key", "band_axis"),
     ),
     Format(
@@ -76,9 +76,9 @@ FORMATS = (
     Format(
         "a NumPy array",
         npy.recognises,
-        npy.read_cube,
-        npy.read_raster,
-        npy.read_endmembers,
+        npy_images.read_cube,
+        npy_images.read_raster,
+        matrices.read_npy,
         options=("band_axis",),
     ),
     Format("a GeoTIFF image", geotiff.recognises, geotiff.read_raster, geotiff.read_raster),
@@ -86,7 +86,11 @@ FORMATS = (
     Format("a PNG picture", png.recognises, labels=png.read_labels),
     _refused("a Git LFS pointer", r"version https://git-lfs", "fetch the file with git lfs pull"),
     Format(
-        "an ENVI file", envi.recognises, envi.read_raster, envi.read_raster, envi.read_endmembers
+        "an ENVI file",
+        envi.recognises,
+        envi_images.read_raster,
+        envi_images.read_raster,
+        envi_library.read_endmembers,
     ),
     Format("an ENVI ROI export", envi_roi.recognises, endmembers=envi_roi.read_endmembers),
     Format("an ENVI ASCII plot", envi_plot.recognises, endmembers=envi_plot.read_endmembers),

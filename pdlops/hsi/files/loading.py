@@ -16,9 +16,9 @@ from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, joined, positions
 from pdlops.hsi.files.formats import recognise
+from pdlops.hsi.files.images.raster import Raster
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import Raster
-from pdlops.hsi.files.wavelength_list import read_wavelengths
+from pdlops.hsi.files.spectra.wavelength_list import read_wavelengths
 from pdlops.hsi.labels import Labels
 from pdlops.hsi.part import CubePart
 

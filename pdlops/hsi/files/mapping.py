@@ -72,3 +72,21 @@ def scratch_array(source: Path, dtype: DTypeLike, shape: tuple[int, ...]) -> np.
                 scratch.write(bytes(min(2**22, size - done)))
             scratch.flush()
         return mapped(scratch, dtype, 0, shape, mode="r+")
+
+
+def check_size(
+    path: Path, offset: int, shape: tuple[int, ...], itemsize: float, held: int | None = None
+) -> list[str]:
+    """Refuse a file shorter than its header claims, and note one that is longer."""
+    needed = offset + int(prod(shape) * itemsize)
+    held = path.stat().st_size if held is None else held
+    claim = f"{' x '.join(map(str, shape))} values of {itemsize:g} byte(s) after {offset} bytes"
+    if held < needed:
+        raise ValueError(
+            f"the header claims {claim}, {needed} bytes in all, but {path.name} holds {held}; "
+            "the file is truncated or the header is wrong, so copy it again or mend the header"
+        )
+    # Writers pad to a disk block; anything more points at a wrong size or type.
+    if held - needed > 512 or held - offset >= 2 * (needed - offset):
+        return [f"{path.name} holds {held - needed} bytes more than its header's {claim}."]
+    return []

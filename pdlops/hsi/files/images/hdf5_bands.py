@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pdlops.hsi.bands import FEWEST_NANOMETRES, in_nanometres, is_spectral_unit, nanometres_per
-from pdlops.hsi.files.cf import Packing, text
+from pdlops.hsi.files.images.cf import Packing, text
+from pdlops.hsi.files.images.raster import band_axis_by_length, stated_band_axis
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import band_axis_by_length, stated_band_axis
 from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 _STANDARD_NAMES = r"(sensor_band_central_)?radiation_wave(length|number)"  # those of CF

@@ -7,7 +7,7 @@ import numpy as np
 from pdlops.hsi import nodata
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.values import check_count, numbers_below
+from pdlops.hsi.files.spectra.values import check_count, numbers_below
 
 
 def recognises(source: InputFile) -> bool:

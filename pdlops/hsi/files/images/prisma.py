@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pdlops.hsi.files.hdf5_arrays import image_array
+from pdlops.hsi.files.images.raster import Raster, stated_band_axis
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import Raster, stated_band_axis
 
 _DETECTORS = {"VNIR_Cube": "Vnir", "SWIR_Cube": "Swir"}
 _BAND_AXIS = 1

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pdlops._runtime.extras import require
-from pdlops.hsi.files import envi
+from pdlops.hsi.files.envi import band_options
 from pdlops.hsi.files.envi_header import Header, header_beside, read_header
+from pdlops.hsi.files.images.envi import georeference
+from pdlops.hsi.files.images.raster import Raster
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import scratch_array
-from pdlops.hsi.files.raster import Raster
 from pdlops.hsi.lazy import row_slices
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -109,7 +110,7 @@ def _band_options(
     if any(image.descriptions):
         names = ((image.descriptions[i - 1] or "").replace(",", " ") for i in bands)
         fields["band names"] = ",".join(names)
-    options = envi.band_options(Header(fields), len(bands), notes)
+    options = band_options(Header(fields), len(bands), notes)
     gain, offset = ([values[i - 1] for i in bands] for values in (image.scales, image.offsets))
     if set(gain) != {1} or any(offset):
         options |= {"gain": gain, "offset": offset}
@@ -157,4 +158,4 @@ def _georeference(rasterio: Any, image: Any, notes: list[str]) -> dict[str, str]
                 "position; warp the image to a north-up grid to keep one."
             )
             return {}
-        return envi.georeference(read_header(probe.with_suffix(".hdr")))
+        return georeference(read_header(probe.with_suffix(".hdr")))

@@ -12,7 +12,7 @@ import numpy as np
 from pdlops.hsi.bands import FEWEST_NANOMETRES
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.values import numbers_below
+from pdlops.hsi.files.spectra.values import numbers_below
 
 _TITLE = re.compile(r"\W*(?:splib0\d|s0\d)\w*[ \t]+record ?= ?\d+ ?:(?P<title>.*)", re.IGNORECASE)
 # Absolute or relative reflectance, that of a ground-calibrated image, or transmission.

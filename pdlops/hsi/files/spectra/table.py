@@ -15,11 +15,11 @@ import numpy as np
 from pdlops._runtime.atomic import atomic_path
 from pdlops.hsi.bands import FEWEST_NANOMETRES, are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files import cells, columns
-from pdlops.hsi.files.cells import Row, is_blank, is_number
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.table_layout import find_table, heads_names
-from pdlops.hsi.files.values import to_numbers
+from pdlops.hsi.files.spectra import cells, columns
+from pdlops.hsi.files.spectra.cells import Row, is_blank, is_number
+from pdlops.hsi.files.spectra.table_layout import find_table, heads_names
+from pdlops.hsi.files.spectra.values import to_numbers
 from pdlops.hsi.files.wavelength_clues import (
     are_wavelengths,
     could_be_wavelengths,

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pdlops.hsi.files import prisma
-from pdlops.hsi.files.cf import Packing, text
 from pdlops.hsi.files.hdf5_arrays import image_array, opened, whole_array
-from pdlops.hsi.files.hdf5_bands import Surroundings, band_axis, band_options
+from pdlops.hsi.files.images import prisma
+from pdlops.hsi.files.images.cf import Packing, text
+from pdlops.hsi.files.images.hdf5_bands import Surroundings, band_axis, band_options
+from pdlops.hsi.files.images.raster import Raster, from_pixel_list
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import Raster, from_pixel_list
 from pdlops.hsi.lazy import LazyArray
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pdlops.hsi.bands import are_band_numbers
-from pdlops.hsi.files import cells, npy
+from pdlops.hsi.files import npy
 from pdlops.hsi.files.envi_header import read_header
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.table_layout import find_table
-from pdlops.hsi.files.values import to_numbers
+from pdlops.hsi.files.spectra import cells
+from pdlops.hsi.files.spectra.table_layout import find_table
+from pdlops.hsi.files.spectra.values import to_numbers
 from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 

@@ -3,9 +3,9 @@
 import re
 
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.files import columns
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.values import numbers_below
+from pdlops.hsi.files.spectra import columns
+from pdlops.hsi.files.spectra.values import numbers_below
 from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 _COLUMN = re.compile(r"\s*column\s+\d+\s*:(.*)", re.IGNORECASE)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pdlops.hsi.files.images.raster import Raster
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.raster import Raster
 
 _MOST_COLOURS = 64
 

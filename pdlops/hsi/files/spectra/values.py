@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pdlops.hsi.files.cells import (
+from pdlops.hsi.files.spectra.cells import (
     BLANK,
     JOINT,
     TEXT,

@@ -4,7 +4,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from numbers import Integral
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -36,24 +35,6 @@ class Raster:
                 self.options[name] = values[kept]
         if len(kept) < bands:
             self.notes.append(f"Left out {bands - len(kept)} band(s) that have no wavelength.")
-
-
-def check_size(
-    path: Path, offset: int, shape: tuple[int, ...], itemsize: float, held: int | None = None
-) -> list[str]:
-    """Refuse a file shorter than its header claims, and note one that is longer."""
-    needed = offset + int(prod(shape) * itemsize)
-    held = path.stat().st_size if held is None else held
-    claim = f"{' x '.join(map(str, shape))} values of {itemsize:g} byte(s) after {offset} bytes"
-    if held < needed:
-        raise ValueError(
-            f"the header claims {claim}, {needed} bytes in all, but {path.name} holds {held}; "
-            "the file is truncated or the header is wrong, so copy it again or mend the header"
-        )
-    # Writers pad to a disk block; anything more points at a wrong size or type.
-    if held - needed > 512 or held - offset >= 2 * (needed - offset):
-        return [f"{path.name} holds {held - needed} bytes more than its header's {claim}."]
-    return []
 
 
 def stated_band_axis(source: InputFile, names: Sequence[str] = ()) -> int | None:

@@ -7,9 +7,9 @@ import struct
 
 import numpy as np
 
+from pdlops.hsi.files.images.raster import Raster
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.mapping import mapped
-from pdlops.hsi.files.raster import Raster, check_size
+from pdlops.hsi.files.mapping import check_size, mapped
 from pdlops.hsi.lazy import LazyArray
 
 MAGIC = (b"HEAD74", b"HEADER")

@@ -3,9 +3,9 @@
 import re
 
 from pdlops.hsi.bands import are_band_numbers
-from pdlops.hsi.files import cells, columns
-from pdlops.hsi.files.cells import BLANK, NUMBER, TEXT, Row
-from pdlops.hsi.files.values import check_widths, to_numbers
+from pdlops.hsi.files.spectra import cells, columns
+from pdlops.hsi.files.spectra.cells import BLANK, NUMBER, TEXT, Row
+from pdlops.hsi.files.spectra.values import check_widths, to_numbers
 from pdlops.hsi.files.wavelength_clues import runs_one_way
 
 _LINES_OF_A_TITLE = 3

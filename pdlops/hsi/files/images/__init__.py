@@ -1,0 +1,1 @@
+"""Readers of cubes and label maps, which return a ``Raster``, and the writer of maps."""

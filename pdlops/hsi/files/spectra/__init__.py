@@ -1,0 +1,1 @@
+"""Readers of spectra, which return ``Endmembers``, and the writer of tables."""
