@@ -17,9 +17,8 @@ from pdlops.operators.gradient import Gradient
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.norm import opnorm
 from pdlops.operators.toeplitz import ToeplitzGaussian
-from pdlops.solvers.accelerated import AcceleratedPDHG, accelerated_pdhg
-from pdlops.solvers.condat_vu import CondatVu, condat_vu
 from pdlops.solvers.driver.stopping_rules import APriori, Discrepancy, HeldOut
+from pdlops.solvers.paper.entry_points import AcceleratedPDHG, CondatVu, accelerated_pdhg, condat_vu
 from pdlops.solvers.path import path
 from pdlops.solvers.restarted import RestartedPDHG
 from pdlops.solvers.result import Result

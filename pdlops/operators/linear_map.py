@@ -20,7 +20,7 @@ from pdlops._arrays import (
     reshaped,
     type_of,
 )
-from pdlops.operators.gate import Gate
+from pdlops.operators.cancellation import Cancellation
 from pdlops.operators.soundness import Response
 from pdlops.operators.structure import Stencil, stencil_of
 
@@ -55,7 +55,7 @@ class LinearMap:
     """The forward and the adjoint product that told the types, until the dot test has had them."""
     bound: float | None = field(default=None, init=False)
     """The estimated upper bound on the norm, kept because it costs some fifty products."""
-    gate: Gate | None = field(default=None, init=False)
+    cancellation: Cancellation | None = field(default=None, init=False)
     """Passed before each product, if these are the user's forward operator's."""
     stencil: Stencil | None = field(default=None, init=False)
     """That of the operator, if the map takes plain differences."""
@@ -88,8 +88,8 @@ class LinearMap:
         return self._own(self.rmatvec(flattened(v)), self.domain)
 
     def _count(self) -> None:
-        if self.gate is not None:
-            self.gate.passing()
+        if self.cancellation is not None:
+            self.cancellation.check()
         self.products += 1
 
     def _own(self, result: Array, template: Array) -> Array:

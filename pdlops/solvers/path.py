@@ -9,8 +9,8 @@ from pdlops._input.protocols import DataLike
 from pdlops._runtime.warnings import warn
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start
 from pdlops.solvers.driver.waiting import Clock
-from pdlops.solvers.noise.fits import Point, combined
 from pdlops.solvers.options import Options
+from pdlops.solvers.parameter_choice.fits import Point, combined
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.restarted import DEFAULT_NITER
 from pdlops.solvers.result import Result

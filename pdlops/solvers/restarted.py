@@ -9,8 +9,8 @@ from pdlops._arrays import Array
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import PrimalDualSolver, Regularizer, Start
-from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
-from pdlops.solvers.iterations.restarted_pdhg import RestartedIteration
+from pdlops.solvers.methods.certified import CertifiedIteration, Plan
+from pdlops.solvers.methods.pdhg import RestartedIteration
 from pdlops.solvers.options import Options
 from pdlops.solvers.result import Result
 

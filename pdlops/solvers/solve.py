@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pdlops._input.protocols import DataLike, FunctionalLike
 from pdlops.solvers.driver.loop import Operators, Regularizer, Start, solve_with
-from pdlops.solvers.iterations.plan import METHODS
+from pdlops.solvers.methods.plan import METHODS
 from pdlops.solvers.restarted import DEFAULT_NITER, RestartedPDHG
 from pdlops.solvers.result import Result
 

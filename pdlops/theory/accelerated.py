@@ -11,8 +11,8 @@ from scipy.special import wrightomega
 
 from pdlops._arrays import largest, norm
 from pdlops._input import checks
-from pdlops.solvers.accelerated import AcceleratedPDHG
-from pdlops.solvers.iterations.condat_vu import EUCLIDEAN
+from pdlops.solvers.paper.condat_vu import EUCLIDEAN
+from pdlops.solvers.paper.entry_points import AcceleratedPDHG
 from pdlops.theory.bound import TABULATED, Bound
 from pdlops.theory.constants import at_start, noise_constants, step_slack
 from pdlops.theory.source import Source

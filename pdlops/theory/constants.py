@@ -6,7 +6,7 @@ from pdlops._arrays import Array, largest, norm
 from pdlops.functionals import interface as ask
 from pdlops.functionals.geometries import DiagonalMetric, Geometry
 from pdlops.operators.norm import stacked_norm
-from pdlops.solvers.iterations.fixed_steps import _coupling
+from pdlops.solvers.paper.step_sizes import _coupling
 from pdlops.solvers.problem import Problem
 from pdlops.theory.distances import Distances, split_obstacle
 from pdlops.theory.source import Source

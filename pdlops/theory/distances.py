@@ -7,8 +7,8 @@ from typing import Any
 from pdlops._arrays import Array, flattened, inner, norm, random_like, size_of
 from pdlops._input import checks
 from pdlops.functionals.geometries import DiagonalMetric, Geometry
-from pdlops.solvers.convergence import duality
-from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.certificate import duality
+from pdlops.solvers.methods.base import Iteration
 from pdlops.solvers.problem import Problem
 from pdlops.theory.objective import regularizer, smooth_part
 from pdlops.theory.source import Source

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pdlops._arrays import largest
 from pdlops._input import checks
-from pdlops.solvers.condat_vu import CondatVu
+from pdlops.solvers.paper.entry_points import CondatVu
 from pdlops.theory.bound import TABULATED, Bound
 from pdlops.theory.constants import at_start, noise_constants, step_slack
 from pdlops.theory.distances import dual_weights

@@ -5,7 +5,7 @@ import math
 from pdlops._arrays import Array, epsilon, norm
 from pdlops.functionals import interface as ask
 from pdlops.functionals.base import Functional
-from pdlops.solvers.convergence.duality import value
+from pdlops.solvers.certificate.duality import value
 from pdlops.solvers.problem import Problem
 
 

@@ -11,7 +11,7 @@ from pylops.optimization.callback import Callbacks
 
 from pdlops._arrays import Array, norm
 from pdlops._input import checks
-from pdlops.solvers.iterations.base import AveragingIteration
+from pdlops.solvers.methods.base import AveragingIteration
 from pdlops.solvers.result import Result
 from pdlops.theory.distances import Distances, iteration_of
 from pdlops.theory.source import Source

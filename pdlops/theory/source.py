@@ -11,10 +11,10 @@ from pdlops._input import checks
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import relative
 from pdlops.operators.adapters import as_operator
-from pdlops.solvers.convergence import duality
+from pdlops.solvers.certificate import duality
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
 from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem.build import build_problem
 from pdlops.solvers.restarted import RestartedPDHG
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import pdlops
-from pdlops.solvers.convergence.dual_residual import by_conjugate_gradients
+from pdlops.solvers.certificate.dual_residual import by_conjugate_gradients
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
+from pdlops.solvers.problem.build import build_problem
 
 SIZE = 150
 

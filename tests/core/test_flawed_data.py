@@ -10,8 +10,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.noise import risk
-from pdlops.solvers.noise.fits import Fitter
+from pdlops.solvers.parameter_choice import risk
+from pdlops.solvers.parameter_choice.fits import Fitter
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm

@@ -16,8 +16,8 @@ from oracle import (
 )
 
 import pdlops
-from pdlops.solvers.iterations import restarted_pdhg
-from pdlops.solvers.iterations.interior_point import InteriorPoint
+from pdlops.solvers.methods import pdhg
+from pdlops.solvers.methods.interior_point import InteriorPoint
 from pdlops.solvers.solve import Automatic
 
 ALL = REGULARIZERS | REAL_REGULARIZERS
@@ -25,8 +25,8 @@ ALL = REGULARIZERS | REAL_REGULARIZERS
 
 @pytest.fixture(autouse=True)
 def straight_to_it(monkeypatch):
-    monkeypatch.setattr(restarted_pdhg, "_ILL_POSED", np.inf)
-    methods = restarted_pdhg.RestartedIteration, InteriorPoint, restarted_pdhg.ExactRestarted
+    monkeypatch.setattr(pdhg, "_ILL_POSED", np.inf)
+    methods = pdhg.RestartedIteration, InteriorPoint, pdhg.ExactRestarted
     monkeypatch.setattr(Automatic, "_methods", methods)
 
 

@@ -15,14 +15,13 @@ from sweep import large
 
 import pdlops
 from pdlops.solvers import dense
-from pdlops.solvers.model import sweeps
-from pdlops.solvers.model.coordinates import HalfSpectrum
-from pdlops.solvers.model.layout import Layout
-from pdlops.solvers.model.progress import Progress
-from pdlops.solvers.model.regularizer import regularizer_of
+from pdlops.solvers.methods.surrogate import sweeps
+from pdlops.solvers.methods.surrogate.coordinates import HalfSpectrum
+from pdlops.solvers.methods.surrogate.progress import Progress
+from pdlops.solvers.methods.surrogate.regularizer import Layout, regularizer_of
+from pdlops.solvers.normal_operator.bases import Basis
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
-from pdlops.solvers.preconditioners.bases import Basis
+from pdlops.solvers.problem.build import build_problem
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHAPE, SIZE = (13, 15), 195

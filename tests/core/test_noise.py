@@ -9,10 +9,10 @@ from oracle import gaussian
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.noise.fits import Fitter
-from pdlops.solvers.noise.probes import sign_probe
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
+from pdlops.solvers.parameter_choice.fits import Fitter
+from pdlops.solvers.parameter_choice.probes import sign_probe
+from pdlops.solvers.problem.build import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm

@@ -6,7 +6,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.noise.floor import coloured_floor
+from pdlops.solvers.parameter_choice.coloured_noise import coloured_floor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm

@@ -9,12 +9,13 @@ from scipy.ndimage import gaussian_filter
 
 import pdlops
 from pdlops.solvers import dense
-from pdlops.solvers.convergence.certificate import Certificate
-from pdlops.solvers.iterations import restarts, step_weights
-from pdlops.solvers.iterations.plan import plan
+from pdlops.solvers.certificate import Certificate
+from pdlops.solvers.methods.costs import is_too_slow
+from pdlops.solvers.methods.pdhg import restarts, step_weights
+from pdlops.solvers.methods.plan import plan
+from pdlops.solvers.normal_operator.choice import metric_for
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
-from pdlops.solvers.preconditioners.choice import metric_for
+from pdlops.solvers.problem.build import build_problem
 
 DIMS = (12, 14)
 SIZE = 168
@@ -158,9 +159,9 @@ def test_a_run_gives_up_only_if_its_pace_is_too_slow():
     def checks(rate):
         return [[step, 0.0, rate**step, 0.0] for step in range(10, 101, 10)]
 
-    assert restarts.is_too_slow(checks(0.99), 0, 1e-6, patience=300)
-    assert not restarts.is_too_slow(checks(0.95), 0, 1e-6, patience=300)
-    assert not restarts.is_too_slow(checks(0.99), 0, 1e-6, patience=np.inf)
+    assert is_too_slow(checks(0.99), 0, 1e-6, patience=300)
+    assert not is_too_slow(checks(0.95), 0, 1e-6, patience=300)
+    assert not is_too_slow(checks(0.99), 0, 1e-6, patience=np.inf)
 
 
 def test_weights_move_halfway_to_the_ratio_of_the_distances():

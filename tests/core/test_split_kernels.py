@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdlops
-from pdlops.solvers.compiled import dispatch
+from pdlops.solvers.methods.pdhg import dispatch
 
 
 def regularizers(dims):

@@ -4,7 +4,7 @@ A checkpoint is a NumPy .npz archive without pickles. Its entry "header" is JSON
 "format", "version", "problem" (a digest of each part of the problem), "method" (the iteration that
 was running), "choice" (how delta was found) and "state", in which {"array": name, ...} stands for
 another entry. The entry "y" holds the data. Preconditioners are seeded, so they are built again
-instead of being stored. `older_files` says how earlier versions differ.
+instead of being stored. `state.py` says how earlier versions differ.
 """
 
 import hashlib
@@ -21,12 +21,11 @@ import numpy as np
 from pdlops._arrays import is_distributed, size_of, to_host
 from pdlops._input import checks
 from pdlops._runtime.atomic import atomic_path
-from pdlops.solvers.driver import older_files
 from pdlops.solvers.driver.fingerprint import Rounding, identify
-from pdlops.solvers.driver.state import encode, fill
+from pdlops.solvers.driver.state import encode, excused_parts, fill, fill_from_older
 from pdlops.solvers.driver.stopping_rules import Watcher
-from pdlops.solvers.iterations.base import Iteration
-from pdlops.solvers.noise.choice import Choice
+from pdlops.solvers.methods.base import Iteration
+from pdlops.solvers.parameter_choice.choice import Choice
 from pdlops.solvers.problem import Problem
 
 _FORMAT, _VERSION = "pdlops checkpoint", 4
@@ -103,7 +102,7 @@ class Checkpoint:
             return iteration
         header, arrays = _read(self.path, with_arrays=True)
         is_old = header["version"] < _VERSION
-        excused = older_files.excused_parts(iteration, header) if is_old else set()
+        excused = excused_parts(iteration, header) if is_old else set()
         if iteration.knows(header["method"]):  # which method comes first may change
             excused.add("solver")
         self._check_identity(header, arrays, iteration.problem, excused)
@@ -112,7 +111,7 @@ class Checkpoint:
                 raise KeyError(header["method"])
             template, iteration = iteration.x, iteration.resumed_as(header["method"])
             if is_old:
-                older_files.load(iteration, watcher, header, arrays)
+                fill_from_older(iteration, watcher, header, arrays)
             else:
                 for stored, target in zip(header["state"], (iteration, watcher), strict=True):
                     fill(stored, target, arrays, template)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pdlops._arrays import Array, namespace, norm, random_like, real_part, size_of, total, type_of
 from pdlops.functionals.interface import Functional, radius_of
-from pdlops.solvers.iterations.base import Iteration
+from pdlops.solvers.methods.base import Iteration
 from pdlops.solvers.problem import Block, Problem
 
 # Between BLAS kernels, a sample that sums 20 000 terms moves by up to 50 rounding units.

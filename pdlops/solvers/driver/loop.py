@@ -26,23 +26,20 @@ from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike, FunctionalLike, OperatorLike
 from pdlops._runtime.warnings import warn
-from pdlops.operators.gate import Stopped
-from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, wrap_methods
+from pdlops.operators.cancellation import Stopped
+from pdlops.solvers.certificate.farkas import unreachable_count
+from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, fitted, wrap_methods
 from pdlops.solvers.driver.checkpoint import Checkpoint, stored_blocks, stored_choice
-from pdlops.solvers.driver.interrupts import Alarm
+from pdlops.solvers.driver.missing_delta import MissingDelta
 from pdlops.solvers.driver.reporting import result_of
-from pdlops.solvers.driver.stock_callbacks import fitted
 from pdlops.solvers.driver.stopping_rules import Watcher, watcher_for
-from pdlops.solvers.driver.unreachable import unreachable_count
-from pdlops.solvers.driver.waiting import Bar, Clock, Forecast, duration
-from pdlops.solvers.iterations.base import Iteration
-from pdlops.solvers.iterations.unstarted import Maker, Unstarted
-from pdlops.solvers.noise.choice import Choice, choose_delta
-from pdlops.solvers.noise.missing import MissingDelta
-from pdlops.solvers.noise.review import Review
+from pdlops.solvers.driver.waiting import Alarm, Bar, Clock, Forecast, duration
+from pdlops.solvers.methods.base import Iteration, Maker, Unstarted
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
+from pdlops.solvers.parameter_choice.choice import Choice, choose_delta
+from pdlops.solvers.parameter_choice.review import Review
 from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem.build import build_problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import ConvergenceWarning, Status
 
@@ -121,7 +118,7 @@ class PrimalDualSolver(Solver):
     def _choose(self, problem: Problem, y: DataLike, options: Options) -> Choice:
         """Choose delta, which may take many rough solves, under the clock, the bar and Ctrl-C."""
         resumed = None if options.checkpoint is None else stored_choice(options.checkpoint)
-        with closing(self._bar(self._show)) as bar, self._alarm.guarding(problem.gate):
+        with closing(self._bar(self._show)) as bar, self._alarm.guarding(problem.cancellation):
             choice = choose_delta(problem, options, y, self._stopper(bar), resumed)
             # A KeyboardInterrupt from inside a product cuts the search short without the flag.
             if not self._alarm.rings() and choice.cut_short:
@@ -146,7 +143,7 @@ class PrimalDualSolver(Solver):
         """Set the method up, unless the alarm rings first, and return the starting x."""
         self._checkpoint: Checkpoint | None = None
         self._put_off: Options | None = None
-        with self._alarm.guarding(problem.gate):
+        with self._alarm.guarding(problem.cancellation):
             try:
                 self._install(make(x, duals), options)
             except Stopped:
@@ -221,7 +218,7 @@ class PrimalDualSolver(Solver):
     def _advance(self, steps: int) -> None:
         if self._put_off is not None:
             # Asked to go on. Cut short a second time, the set-up might never end.
-            with self._iteration.problem.gate.watching(None):
+            with self._iteration.problem.cancellation.watching(None):
                 self._install(self._iteration.successor(), self._put_off)
             self._put_off, self.iiter = None, self._iteration.count
         self._iteration.verdict, self._mid_step, self._timed_out = None, True, False
@@ -280,7 +277,7 @@ class PrimalDualSolver(Solver):
             show = False
         bar = self._bar(show)
         try:
-            with self._alarm.guarding(self._iteration.problem.gate) as interrupt:
+            with self._alarm.guarding(self._iteration.problem.cancellation) as interrupt:
                 self._loop(x, limit, interrupt, bar)
         except Stopped:  # inside a step that took more products than most
             self._iteration.recover()

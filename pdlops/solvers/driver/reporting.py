@@ -2,16 +2,15 @@
 
 import math
 
-from pdlops._arrays import norm, public
+from pdlops._arrays import Array, norm, public, quotient
 from pdlops.functionals import interface as ask
 from pdlops.operators.soundness import VARY, differ
 from pdlops.operators.structure import is_stock, parts
-from pdlops.solvers.convergence.duality import regularizer_value
-from pdlops.solvers.driver.penalty_weight import penalty_weight
+from pdlops.solvers.certificate.duality import regularizer_value
 from pdlops.solvers.driver.stopping_rules import Watcher
-from pdlops.solvers.iterations.base import Answer, Iteration
-from pdlops.solvers.noise.choice import Choice
-from pdlops.solvers.noise.review import sensitivity_note
+from pdlops.solvers.methods.base import Answer, Iteration
+from pdlops.solvers.parameter_choice.choice import Choice
+from pdlops.solvers.parameter_choice.review import sensitivity_note
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import Status
@@ -28,6 +27,10 @@ _HEADLINES = {
         "functional or Lipschitz constant of your own."
     ),
 }
+# The dual is a multiplier only if the misfit is this near its bound. A certified run needs no more
+# than a sign that the constraint binds.
+NEAR_IF_CONVERGED, _NEAR = 0.1, 0.01
+_NO_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED)
 
 
 def result_of(
@@ -122,3 +125,22 @@ def _misfit(iteration: Iteration, answer: Answer) -> float | None:
         return ball.weights * answer.residual
     is_last = answer.step == iteration.count and not norm(answer.x - iteration.x)
     return ask.misfit_of(data.functional, iteration.residual if is_last else data.forward(answer.x))
+
+
+def penalty_weight(
+    problem: Problem, v: Array, misfit: float | None, status: Status
+) -> float | None:
+    """Return `Result.weight`. At a solution the dual v is the weighted residual over it."""
+    if status in _NO_SOLUTION:
+        return None
+    curvature = ask.curvature_of(problem.data.functional)
+    if isinstance(curvature, float) and curvature:
+        return 1 / curvature
+    ball = ask.ellipsoid_form(problem.data.functional)
+    if ball is None or not ball.radius or not misfit:
+        return None
+    pull = norm(quotient(v, ball.weights))
+    near = NEAR_IF_CONVERGED if status == Status.CONVERGED else _NEAR
+    if not (abs(misfit / ball.radius - 1) <= near and 0 < pull < math.inf):
+        return None
+    return misfit / pull

@@ -1,11 +1,26 @@
-"""The state of a run as JSON and arrays. Each object lists its own in the dictionary ``saved``."""
+"""The state of a run as JSON and arrays. Each object lists its own in the dictionary ``saved``.
+
+Older format versions differ as follows. In versions 1 to 3, restarted PDHG may hold its point in
+the basis of its preconditioner, and the surrogate whole Fourier transforms, so they restart from
+the iterates. Versions 1 and 2 hold no y, but its SHA-256 at the end of the digest of the data.
+Version 1 has no "choice", and another state for the methods of `solve`. Of that only the iterates
+and residuals are taken, since its certificate cannot be relied on.
+"""
 
 import copy
 from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import Array, moved, type_of
+from pdlops._arrays import Array, moved, size_of, type_of
+from pdlops.functionals import interface as ask
+from pdlops.solvers.driver.stopping_rules import Watcher
+from pdlops.solvers.methods.base import Iteration
+from pdlops.solvers.methods.certified import CertifiedIteration
+from pdlops.solvers.methods.pdhg import RestartedIteration
+from pdlops.solvers.methods.surrogate import SurrogateIteration
+
+_STEPS = "step size or geometry"
 
 
 def encode(value: Any, found: dict[int, tuple[str, Any]]) -> Any:
@@ -52,3 +67,63 @@ def fill(stored: Any, target: Any, arrays: dict[str, Any], template: Array) -> A
             current = target.blank(key)
         setattr(target, name, decode(value, current, arrays, template))
     return target
+
+
+def excused_parts(iteration: Iteration, header: dict[str, Any]) -> set[str]:
+    """Return the parts of the digest that the same call no longer reproduces."""
+    is_certified = isinstance(iteration, CertifiedIteration)
+    if header["version"] == 1:
+        return _changed_since_version_1(iteration, header) | ({_STEPS} if is_certified else set())
+    # The Krylov method named its own model, where now each names the one that the user allows.
+    names_model = header["problem"].get(_STEPS) == ["regularizers"]
+    return {_STEPS} if names_model and iteration.settings() == ["auto"] else set()
+
+
+def fill_from_older(
+    iteration: Iteration, watcher: Watcher, header: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    """Fill a method that has just been set up, and its stopping rule."""
+    own, rule = header["state"]
+    state, template = own["object"], iteration.x
+    if not isinstance(iteration, CertifiedIteration):
+        fill(own, iteration, arrays, template)
+        fill(rule, watcher, arrays, template)
+        if header["version"] == 1 and iteration.problem.valid is not None:
+            iteration.move_to(iteration.x)  # its residual was not masked
+    elif header["version"] == 1:
+        iteration.adopt(
+            *(decode(state[key], None, arrays, template) for key in ("x", "duals", "residuals"))
+        )
+    else:
+        if header["version"] == 2:
+            _add_since_version_2(state)
+        fill(own, iteration, arrays, template)
+        if header["version"] == 2 or _may_be_in_a_basis(iteration):
+            iteration.distrust_state()
+
+
+def _may_be_in_a_basis(iteration: CertifiedIteration) -> bool:
+    """Tell whether the state may hold coefficients of a transform that version 4 does not."""
+    if isinstance(iteration, RestartedIteration):
+        return iteration.T.metric.is_spectral
+    return isinstance(iteration, SurrogateIteration)
+
+
+def _add_since_version_2(state: dict[str, Any]) -> None:
+    """Add what the state has gained, as it is at the start of a run."""
+    state["certifier"]["object"]["not_before"] = 0.0
+    if "watchdog" in state:
+        state["watchdog"]["object"].update(search=None, misses=[])
+        state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
+
+
+def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:
+    """Samples of weight zero were not masked, and the radius for counts was half their number."""
+    problem, stored = iteration.problem, header["problem"]
+    fidelity, radius = problem.data.functional, (stored.get("delta or fidelity") or [None])[0]
+    if ask.chose_radius(fidelity) and radius == size_of(problem.y) / 2:
+        return {"delta or fidelity"}
+    same_layout = stored.get("data", [])[:2] == [type_of(problem.y).name, list(problem.y.shape)]
+    if problem.valid is None or not same_layout or radius != ask.radius_of(fidelity):
+        return set()
+    return set(stored) - {"solver", "stopping rule"}

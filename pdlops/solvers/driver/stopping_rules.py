@@ -8,11 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import inner, total
+from pdlops._arrays import Array, entries, inner, total
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
-from pdlops.solvers.iterations.base import Answer, AveragingIteration
-from pdlops.solvers.noise.holdout import fold_masks, without
+from pdlops.functionals.interface import Ellipsoid
+from pdlops.solvers.methods.base import Answer, AveragingIteration
+from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem.samples import fold_masks
 
 
 class Watcher:
@@ -224,9 +226,9 @@ class _CrossValidation(Watcher):
     def __init__(self, iteration: AveragingIteration, rule: HeldOut) -> None:
         super().__init__(iteration)
         self.rule, problem = rule, iteration.problem
-        self.masks = fold_masks(problem, rule.fraction, rule.folds, rule.seed)
+        self.masks = fold_masks(problem.y, rule.fraction, rule.folds, rule.seed)
         self.held = sum(total(mask) for mask in self.masks)
-        self.copies = [iteration.restarted_on(without(problem, mask)) for mask in self.masks]
+        self.copies = [iteration.restarted_on(_without(problem, mask)) for mask in self.masks]
         self.errors: list[float] = []
         self.best, self.best_error = self._iterates(), math.inf
 
@@ -262,6 +264,19 @@ class _CrossValidation(Watcher):
         name = "x_avg" if self.rule.averaged else "x"
         ending = "." if self.done() else " so far; raise niter to be sure."
         return f"{name} is from step {self.best[0]}, which predicts held-out data best{ending}"
+
+
+def _without(problem: Problem, held: Array) -> Problem:
+    """Return the problem on the other measurements. Its residual still covers all of them."""
+    fidelity = problem.data.functional
+    if (ball := ask.ellipsoid_form(fidelity)) is None:
+        raise ValueError(
+            f"Holding out measurements needs the equality or Morozov constraint, not {fidelity!r}. "
+            "Leave fidelity out."
+        )
+    radius = ball.radius * math.sqrt(1 - total(held) / entries(held))
+    reduced = ask.of_ellipsoid(Ellipsoid(radius, ball.weights * (1 - held)))
+    return problem.with_data(functional=reduced)
 
 
 StoppingRule = APriori | Discrepancy | HeldOut

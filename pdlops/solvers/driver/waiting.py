@@ -1,12 +1,18 @@
-"""The time that a run may take, and the bar that shows how far it has come."""
+"""Ctrl-C, the time that a run may take, and the bar that shows how far it has come."""
 
 import math
+import signal
+import threading
 import time
 from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from pdlops._arrays.ranks import Ranks
 from pdlops._input import checks
 from pdlops._runtime.progress import progress_bar
+from pdlops.operators.cancellation import Cancellation
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_PER_REDRAW = 0.1
@@ -97,3 +103,45 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}"
     return f"{math.ceil(seconds)} s"
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that the state stays whole; a second one raises."""
+    pressed = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: object) -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+        pressed.set()
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Alarm:
+    """Tells all ranks alike whether the time is up or Ctrl-C has been pressed."""
+
+    def __init__(self, clock: Clock, ranks: Ranks) -> None:
+        self._clock, self._ranks = clock, ranks
+        self._pressed = threading.Event()
+        self.interrupted = False
+        """Whether a rank has seen Ctrl-C. It stays set until the run has acted on it."""
+
+    @contextmanager
+    def guarding(self, cancellation: Cancellation) -> Iterator[threading.Event]:
+        """Defer Ctrl-C, and request cancellation once the alarm `rings`."""
+        with deferred_interrupt() as self._pressed, cancellation.watching(self.rings):
+            yield self._pressed
+
+    def rings(self) -> bool:
+        pressed = self.interrupted or self._pressed.is_set()
+        late, self.interrupted = self._ranks.any(self._clock.expired, pressed)
+        return late or self.interrupted

@@ -8,10 +8,10 @@ from pdlops._arrays import Array, inner, norm
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike
 from pdlops._runtime.warnings import warn
-from pdlops.solvers.convergence.duality import regularizer_value
+from pdlops.solvers.certificate.duality import regularizer_value
 from pdlops.solvers.driver.loop import Operators, Regularizer
 from pdlops.solvers.driver.waiting import Clock
-from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
+from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.result import Result
 from pdlops.solvers.solve import Automatic
 from pdlops.solvers.status import ConvergenceWarning, Status

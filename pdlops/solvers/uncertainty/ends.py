@@ -14,9 +14,9 @@ from pdlops._runtime.warnings import warn
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Separable
 from pdlops.operators.linear_map import identity_map
-from pdlops.solvers.iterations.certified import Plan
-from pdlops.solvers.iterations.interior_point import InteriorPoint
-from pdlops.solvers.iterations.plan import plan
+from pdlops.solvers.methods.certified import Plan
+from pdlops.solvers.methods.interior_point import InteriorPoint
+from pdlops.solvers.methods.plan import plan
 from pdlops.solvers.problem import Block, Problem
 from pdlops.solvers.status import ConvergenceWarning, Status
 from pdlops.solvers.uncertainty.rays import has_ray

@@ -22,10 +22,10 @@ from pdlops.functionals.interface import Ellipsoid
 from pdlops.solvers.driver.loop import Operators, Regularizer
 from pdlops.solvers.driver.waiting import Clock
 from pdlops.solvers.options import Options
-from pdlops.solvers.posing import build_problem
 from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem.build import build_problem
+from pdlops.solvers.problem.samples import filled
 from pdlops.solvers.restarted import DEFAULT_NITER
-from pdlops.solvers.samples import filled
 from pdlops.solvers.status import ConvergenceWarning, Status
 from pdlops.solvers.uncertainty.ends import End, EndSearch
 from pdlops.solvers.uncertainty.runs import (

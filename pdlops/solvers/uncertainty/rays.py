@@ -8,7 +8,7 @@ import numpy as np
 from pdlops._arrays import Array, how_many, inner, is_complex, like, namespace, norm, type_of
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid, Functional, Separable
-from pdlops.solvers.iterations.plan import plan
+from pdlops.solvers.methods.plan import plan
 from pdlops.solvers.problem import Block, Problem
 from pdlops.solvers.uncertainty.runs import Runner
 

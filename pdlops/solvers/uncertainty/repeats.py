@@ -12,13 +12,13 @@ from pdlops._arrays import Array, generator, inner, like, quotient, to_host
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Counts, Separable, relative
-from pdlops.solvers.driver.penalty_weight import NEAR_IF_CONVERGED
-from pdlops.solvers.iterations.base import Answer
-from pdlops.solvers.noise.choice import Choice
-from pdlops.solvers.noise.probes import sign_probe
+from pdlops.solvers.driver.reporting import NEAR_IF_CONVERGED
+from pdlops.solvers.methods.base import Answer
+from pdlops.solvers.parameter_choice.choice import Choice
+from pdlops.solvers.parameter_choice.probes import sign_probe
 from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem.samples import filled
 from pdlops.solvers.result import Result
-from pdlops.solvers.samples import filled
 from pdlops.solvers.uncertainty.runs import has_imaginary_part
 
 # The solvers' own probes use lower streams, and must not come back as noise.

@@ -17,10 +17,9 @@ from pdlops._arrays import (
 )
 from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops._input import checks
-from pdlops.operators.gate import Stopped
-from pdlops.solvers.driver.interrupts import Alarm
-from pdlops.solvers.driver.waiting import Bar, Clock
-from pdlops.solvers.iterations.certified import CertifiedIteration, Plan
+from pdlops.operators.cancellation import Stopped
+from pdlops.solvers.driver.waiting import Alarm, Bar, Clock
+from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
@@ -84,7 +83,7 @@ def running(
     alarm, bar = Alarm(clock, ranks), Bar(label, False if ranks.rank else show, clock)
     runner = Runner(alarm, bar)
     try:
-        with closing(bar), alarm.guarding(problem.gate):
+        with closing(bar), alarm.guarding(problem.cancellation):
             yield runner
     except Stopped:
         runner.ending = Status.INTERRUPTED if alarm.interrupted else Status.MAX_ITERATIONS

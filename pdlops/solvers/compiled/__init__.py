@@ -1,1 +1,0 @@
-"""Compiled kernels, and the one place that chooses them."""

@@ -1,1 +1,0 @@
-"""Small problems as second-order cone programs, for the interior-point method."""

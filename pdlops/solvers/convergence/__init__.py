@@ -1,1 +1,0 @@
-"""Whether a point solves the problem, and whether any point can."""

@@ -1,1 +1,0 @@
-"""One file for each method, and the rules for their step sizes."""

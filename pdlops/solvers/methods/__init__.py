@@ -1,0 +1,1 @@
+"""The methods of `solve`, a file or folder for each. `plan.py` gives their order."""

@@ -1,0 +1,24 @@
+"""The methods of `solve`, in the order in which it tries them."""
+
+from pdlops.solvers.methods.certified import CertifiedIteration, Plan
+from pdlops.solvers.methods.interior_point import InteriorPoint
+from pdlops.solvers.methods.krylov import GolubKahan
+from pdlops.solvers.methods.lasso import ActiveSet, Shrinkage
+from pdlops.solvers.methods.pdhg import ExactRestarted, RestartedIteration
+from pdlops.solvers.methods.surrogate import SurrogateIteration
+from pdlops.solvers.problem import Problem
+
+METHODS: tuple[type[CertifiedIteration], ...] = (
+    ActiveSet,
+    Shrinkage,
+    GolubKahan,
+    SurrogateIteration,
+    RestartedIteration,
+    InteriorPoint,
+    ExactRestarted,
+)
+
+
+def plan(problem: Problem, tol: float, precondition: bool = True) -> Plan:
+    """Return the plan of `solve`. Its `begin` starts the first method that applies."""
+    return Plan(problem, tol, precondition, METHODS)
