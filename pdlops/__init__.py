@@ -9,7 +9,9 @@ from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import L1, Box, ElasticNet, SquaredL2
 from pdlops.functionals.geometries import DiagonalMetric, Entropy, Geometry, LpGeometry
 from pdlops.functionals.groups import GroupL1, Nuclear
+from pdlops.functionals.linear import Linear
 from pdlops.functionals.poisson import KLBall
+from pdlops.functionals.quadratic import Quadratic
 from pdlops.functionals.simplex import Max, NegativeEntropy, Simplex
 from pdlops.functionals.variation import TV, HuberTV, SquaredGradient
 from pdlops.operators.endmember import Endmember
@@ -54,12 +56,14 @@ __all__ = [
     "KLBall",
     "L1Ball",
     "L2Ball",
+    "Linear",
     "LinfBall",
     "LpGeometry",
     "MatrixFree",
     "Max",
     "NegativeEntropy",
     "Nuclear",
+    "Quadratic",
     "RestartedPDHG",
     "Result",
     "Simplex",

@@ -136,4 +136,17 @@ class OverField:
         return replace(self, first=factor * self.first, second=factor * self.second)
 
 
-Form: TypeAlias = Separable | Ellipsoid | Groups | OverField
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """<x, Q x> / 2, where the functional's gradient applies Q. The fields serve to precondition."""
+
+    diagonal: NDArray | None = None
+    """That of Q, flat, if it is known."""
+    inverse: Callable[[Array], Array] | None = None
+    """Applies about the inverse of Q, up to a factor, if that is cheap."""
+
+    def times(self, factor: float) -> "Hessian":
+        return self if self.diagonal is None else replace(self, diagonal=factor * self.diagonal)
+
+
+Form: TypeAlias = Separable | Ellipsoid | Groups | Hessian | OverField

@@ -12,9 +12,11 @@ from pdlops.functionals.balls import Ball, L2Ball
 from pdlops.functionals.base import (
     Combination,
     Functional,
+    Scaled,
     Shifted,
     Term,
     Wrapper,
+    built_in_class,
     fitted_center,
     form_of,
     has_prox,
@@ -24,8 +26,9 @@ from pdlops.functionals.base import (
 from pdlops.functionals.claims import verified
 from pdlops.functionals.divergence import Counts, Divergence
 from pdlops.functionals.elementwise import Elementwise
-from pdlops.functionals.forms import Ellipsoid, Groups, OverField, Separable
+from pdlops.functionals.forms import Ellipsoid, Groups, Hessian, OverField, Separable
 from pdlops.functionals.linear import Linear
+from pdlops.functionals.quadratic import Quadratic
 from pdlops.functionals.separable import SeparableSum
 from pdlops.functionals.sums import added, is_equal
 from pdlops.operators.stacked import Part
@@ -65,6 +68,11 @@ def ellipsoid_form(functional: Functional) -> Ellipsoid | None:
 def group_form(functional: Functional) -> Groups | None:
     form = form_of(functional)
     return form if isinstance(form, Groups) else None
+
+
+def hessian_form(functional: Functional) -> Hessian | None:
+    form = form_of(functional)
+    return form if isinstance(form, Hessian) else None
 
 
 def field_form(functional: Functional) -> OverField | None:
@@ -110,6 +118,26 @@ def measures_misfit(functional: Functional) -> bool:
 def terms_of(functional: Functional) -> list[Term]:
     """Return the summands f(W (x - center))."""
     return functional._terms()
+
+
+def regrouped(reg: Functional, smooth: Functional) -> tuple[Functional, Functional]:
+    """Move to the smooth part those terms of a regularizer that are best used by their gradients.
+
+    A linear term then needs no dual, and a quadratic form no inner iteration. If the form is
+    definite, its least curvature stays behind, where it makes the gap a proven bound.
+    """
+    kept, moved = [], list(terms_of(smooth))
+    for term in terms_of(reg):
+        own, center = uncentered(term.functional)
+        if isinstance(own, Quadratic) and built_in_class(own):
+            least, rest = own._parted() if term.operator is None else (None, own)
+            kept += [] if least is None else [Term(centered(least, center), None)]
+            moved.append(term._replace(functional=centered(rest, center)))
+        elif built_in_class(own.base if isinstance(own, Scaled) else own) is Linear:
+            moved.append(term)
+        else:
+            kept.append(term)
+    return Combination(kept), Combination(moved)
 
 
 def shape_read_by(functional: Functional) -> tuple[int, ...]:
@@ -210,7 +238,7 @@ def of_ellipsoid(form: Ellipsoid) -> Functional:
 
 def linear(slope: Array, offset: float) -> Functional:
     """Return the smooth term Re <slope, x> + offset."""
-    return Linear(slope, offset)
+    return Linear._affine(slope, offset)
 
 
 def divergence(counts: Counts, factor: float) -> Functional:

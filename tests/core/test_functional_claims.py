@@ -53,7 +53,10 @@ FUNCTIONALS = {
     "L1Ball": pdlops.L1Ball(1.5),
     "LinfBall": pdlops.LinfBall(0.8),
     "KLBall": pdlops.KLBall(1.0, background=0.5),
-    "Quadratic": Quadratic(),
+    "a user's quadratic": Quadratic(),
+    "Quadratic": pdlops.Quadratic(np.eye(6) + np.outer(W, W)),
+    "singular Quadratic": pdlops.Quadratic(np.outer(W, W)),
+    "Linear": pdlops.Linear(W - 1),
 }
 WRAPPERS = {
     "bare": lambda f: f,
@@ -138,6 +141,6 @@ def test_every_claim_holds(name, wrapper):
             assert f.conjugate(0.999 * g / t) < math.inf == f.conjugate(1.001 * g / t)
 
     # The constants are the best ones where the curvature is the same everywhere.
-    if name == "Quadratic":
+    if name == "a user's quadratic":
         assert f.strong_convexity == pytest.approx(min(bends))
         assert f.lipschitz == pytest.approx(max(bends))
