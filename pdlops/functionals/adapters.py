@@ -9,7 +9,7 @@ import numpy as np
 from pdlops._arrays import Array, copied, is_from, moved, reshaped
 from pdlops._arrays.boundary import outward
 from pdlops._input.protocols import FunctionalLike
-from pdlops.functionals.base import Functional
+from pdlops.functionals.base import Functional, adapted, adapter
 from pdlops.functionals.sums import as_one
 
 _METHODS = ("prox", "prox_conjugate", "grad", "conjugate", "dual_norm", "project")
@@ -92,12 +92,8 @@ def as_functional(source: FunctionalLike, /) -> Functional:
     return adapted(source, "The argument")
 
 
-def adapted(source: Any, name: str) -> Functional:
-    """Return ``source`` as a functional; ``name`` is what an error calls it."""
-    if isinstance(source, Functional):
-        return source
-    if isinstance(source, type):
-        raise TypeError(f"{name} is the class {source.__name__}; call it: {source.__name__}(...).")
+@adapter
+def _from_library(source: Any, name: str) -> Functional | None:
     if is_from(source, "pyproximal"):
         from pdlops.functionals.pyproximal import from_pyproximal
 
@@ -106,17 +102,13 @@ def adapted(source: Any, name: str) -> Functional:
         from pdlops.functionals.odl import from_odl
 
         return from_odl(source, name)
-    if any(hasattr(source, method) for method in ("prox", "prox_conjugate", "grad")):
-        return _FromMethods(source)
-    if hasattr(source, "mirror_step"):
-        raise TypeError(
-            f"{name} is the geometry {type(source).__name__}; pass it as geometry=. "
-            "The entropy as a regularizer is pdlops.NegativeEntropy()."
-        )
-    raise TypeError(
-        f"{name} is a {type(source).__name__}, which has no prox(x, tau) or grad(x) method. "
-        "Pass a functional such as pdlops.L1(), or a subclass of pdlops.Functional."
-    )
+    return None
+
+
+@adapter
+def _from_methods(source: Any, name: str) -> Functional | None:
+    has_one = any(hasattr(source, method) for method in ("prox", "prox_conjugate", "grad"))
+    return _FromMethods(source) if has_one else None
 
 
 def as_fidelity(source: Any, like: Array) -> Functional:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -277,10 +277,6 @@ class Functional:
     def __add__(self, other: FunctionalLike | int) -> "Functional":
         if isinstance(other, int) and other == 0:  # where sum() starts
             return self
-        # The package's one import cycle: a summand may be another library's, and its adapter
-        # translates it into subclasses of this class.
-        from pdlops.functionals.adapters import adapted
-
         return Combination(self._terms() + adapted(other, "The summand")._terms())
 
     __radd__ = __add__
@@ -306,6 +302,37 @@ class Functional:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+Adapter = Callable[[Any, str], Functional | None]
+"""Takes an object and its name for errors. It returns None for one that it does not know."""
+_ADAPTERS: list[Adapter] = []
+
+
+def adapter(function: Adapter) -> Adapter:
+    """Register a way to make a functional of another object. Earlier ones are asked first."""
+    _ADAPTERS.append(function)
+    return function
+
+
+def adapted(source: Any, name: str) -> Functional:
+    """Return ``source`` as a functional; ``name`` is what an error calls it."""
+    if isinstance(source, Functional):
+        return source
+    if isinstance(source, type):
+        raise TypeError(f"{name} is the class {source.__name__}; call it: {source.__name__}(...).")
+    for translate in _ADAPTERS:
+        if (functional := translate(source, name)) is not None:
+            return functional
+    if hasattr(source, "mirror_step"):
+        raise TypeError(
+            f"{name} is the geometry {type(source).__name__}; pass it as geometry=. "
+            "The entropy as a regularizer is pdlops.NegativeEntropy()."
+        )
+    raise TypeError(
+        f"{name} is a {type(source).__name__}, which has no prox(x, tau) or grad(x) method. "
+        "Pass a functional such as pdlops.L1(), or a subclass of pdlops.Functional."
+    )
 
 
 def _is_overridden(functional: Functional, owner: type) -> bool:
