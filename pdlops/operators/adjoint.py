@@ -1,8 +1,11 @@
 """The dot test."""
 
 import math
+from functools import reduce
 
-from pdlops._arrays import Array, entries, inner, is_complex, norm, random_like, reshaped
+import numpy as np
+
+from pdlops._arrays import Array, entries, inner, is_complex, like, norm, random_like, reshaped
 from pdlops._runtime.warnings import warn
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.soundness import refuse_if_unequal
@@ -10,6 +13,11 @@ from pdlops.operators.structure import is_real_linear, is_stock, parts
 
 # Discretised adjoints, such as a back-projection, miss by a few per cent and are still usable.
 _GROSS_MISMATCH = 0.1
+# A projector and a back-projector of different kinds miss by up to this share on white noise. An
+# image that is mirrored or shifted misses by more.
+_UNMATCHED = 0.6
+# Their product is symmetric to this share, and that of a kernel which was not flipped is not.
+_ASYMMETRY = 0.01
 
 
 def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
@@ -27,7 +35,7 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
         size = norm(result)
         if size:
             through = inner(opposite(result / size), argument)
-            error = abs(size - through) / max(size, abs(through))
+            error = _mismatch(size, through)
             if not error <= mismatch:
                 mismatch, sides = error, (size, through)
     # Errors that average out above, such as a few wrong rows, show against a random product.
@@ -46,7 +54,8 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
     finding = (
         f"<{name} u, v> and <u, {name}^H v> are {sides[0]:.6g} and {sides[1]:.6g} in a dot test"
     )
-    if not mismatch <= _GROSS_MISMATCH:
+    is_unmatched = _GROSS_MISMATCH < mismatch <= _UNMATCHED and _agrees_when_smooth(linear, image)
+    if not (mismatch <= _GROSS_MISMATCH or is_unmatched):
         raise ValueError(
             f"The adjoint of {name} is wrong: {finding}. Make rmatvec the conjugate transpose of "
             "matvec (look for a missing conjugate, flip or scale), or pass check_adjoint=False."
@@ -56,6 +65,33 @@ def check_adjoint(linear: LinearMap, name: str = "Op") -> None:
         "and its certificate holds only as far as the adjoint does. "
         "check_adjoint=False silences this."
     )
+
+
+def _mismatch(first: float, second: float) -> float:
+    return abs(first - second) / (max(abs(first), abs(second)) or 1.0)
+
+
+def _agrees_when_smooth(linear: LinearMap, image: Array) -> bool:
+    """Tell whether K and its adjoint B discretize one operator, and differ only in fine detail.
+
+    They must pass the dot test on a smooth bump. So does a blur with an unflipped kernel, so B K
+    must also be symmetric on noise that it has filtered. ``image`` is K times white noise.
+    """
+    arches = [np.sin(np.pi * (np.arange(size) + 0.5) / size) for size in linear.domain.shape]
+    bump = like(reduce(np.multiply.outer, arches), linear.domain)
+    seen = linear.forward(bump)
+    size = norm(seen)
+    if not size or _mismatch(size, inner(linear.adjoint(seen / size), bump)) > _GROSS_MISMATCH:
+        return False
+
+    def normal(x: Array) -> Array:
+        return linear.adjoint(linear.forward(x))
+
+    filtered = linear.adjoint(image)
+    filtered = filtered / norm(filtered)
+    once = normal(filtered)
+    size = norm(once)
+    return size > 0 and _mismatch(size, inner(normal(once / size), filtered)) <= _ASYMMETRY
 
 
 def _products_with_noise(linear: LinearMap) -> tuple[Array, Array, Array, Array]:
