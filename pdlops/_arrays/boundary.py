@@ -43,7 +43,7 @@ def translate_methods(kind: type, *names: str) -> None:
 
 
 @contextmanager
-def explained(culprit: str, argument: Array, remedy: str) -> Iterator[None]:
+def explained(culprit: str, argument: Array, remedy: str | Callable[[], str]) -> Iterator[None]:
     """Say whose code raised, and on what; the original error stays attached."""
     try:
         yield
@@ -54,5 +54,5 @@ def explained(culprit: str, argument: Array, remedy: str) -> Iterator[None]:
         raise kind(
             f"{culprit} fails on an array of {size_of(argument)} values, of shape "
             f"{tuple(argument.shape)} and type {type_of(argument)} "
-            f"({type(error).__name__}: {error}). {remedy}"
+            f"({type(error).__name__}: {error}). {remedy() if callable(remedy) else remedy}"
         ) from error

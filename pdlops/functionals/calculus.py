@@ -56,6 +56,9 @@ class Stretched(_Derived):
         self.strong_convexity = abs(factor) ** 2 * base.strong_convexity
         self.lipschitz = None if base.lipschitz is None else abs(factor) ** 2 * base.lipschitz
 
+    def _named_axes(self) -> tuple[int, ...]:
+        return ()  # those of its base are axes of its own shape
+
     def _inside(self, x: Array) -> Array:
         return self.factor * reshaped(x, self.shape)
 

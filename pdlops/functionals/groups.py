@@ -104,6 +104,8 @@ class GroupL1(Functional):
         return cast(namespace(x).sqrt(group_sums(self._labels, squares)), type_of(squares))
 
     def _named_axes(self) -> tuple[int, ...]:
+        if self._labels is not None:
+            return ()
         return self.axis if isinstance(self.axis, tuple) else (self.axis,)
 
     def _reading(self, operator: Any) -> Any:
@@ -168,9 +170,7 @@ class GroupL1(Functional):
     def _check(self, like: Array) -> None:
         for axis in self._named_axes() if self._labels is None else [None]:
             check_axis(self, axis, like)
-        if self._labels is None and len({a % like.ndim for a in self._named_axes()}) < len(
-            self._named_axes()
-        ):
+        if len({axis % like.ndim for axis in self._named_axes()}) < len(self._named_axes()):
             raise ValueError(f"axis is {self.axis}, which names an axis twice.")
         if self._labels is not None and self._labels.size != size_of(like):
             raise ValueError(
@@ -286,6 +286,9 @@ class PointwiseHuber(GroupHuber):
 
     def _check(self, like: Array) -> None:
         """It has no axes that could be wrong."""
+
+    def _named_axes(self) -> tuple[int, ...]:
+        return ()
 
     def _reading(self, operator: Any) -> Any:
         return operator

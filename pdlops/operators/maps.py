@@ -31,8 +31,9 @@ from pdlops.operators.adapters import as_operator, stored_matrix
 from pdlops.operators.differences import exact_norm
 from pdlops.operators.gradient import gradient_products
 from pdlops.operators.linear_map import LinearMap, Product
-from pdlops.operators.products import products, tried, zeros_for
+from pdlops.operators.products import products, takes, tried, zeros_for
 from pdlops.operators.relocation import matrix_products
+from pdlops.operators.soundness import Response
 from pdlops.operators.structure import is_stock, mesh_of, parts
 
 
@@ -110,12 +111,20 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         rounding = max(epsilon(data), _declared_rounding(operator))
         return LinearMap(copied, copied, domain, data, rounding, operator, None, 1.0, trusted=True)
     matvec, rmatvec = products(operator, new_zeros(home, 1, dtype), "Op")
+    real = dtype
     if is_complex(operator):
         dtype = np.result_type(dtype, np.complex64)
-    backward = tried(rmatvec, new_zeros(home, dimsd, dtype), "the operator's rmatvec", seed=2)
-    back = zeros_for(backward, dims)
-    forward = tried(matvec, back, "the operator's matvec", seed=1)
-    image = zeros_for(forward, dimsd)
+    try:
+        forward, backward = _responses(matvec, rmatvec, new_zeros(home, dimsd, dtype), dims)
+    except (TypeError, ValueError):
+        # A complex operator may end in a real part, as a Restriction after an inverse real FFT.
+        if real == dtype or not takes(rmatvec, new_zeros(home, dimsd, real), real):
+            raise
+        forward, backward = _responses(matvec, rmatvec, new_zeros(home, dimsd, real), dims)
+        if is_complex(forward.result):
+            raise
+        dtype = real
+    back, image = zeros_for(backward, dims), zeros_for(forward, dimsd)
     precision = np.result_type(np.float32, *(np.finfo(t).dtype for t in (dtype, type_of(back))))
     complex_data = is_complex(image) or (y is not None and is_complex(y))
     domain = new_zeros(home, dims, _typed(precision, is_complex(back) and not real_unknown))
@@ -128,6 +137,14 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
     if type_of(back) == type_of(domain) and type_of(image) == type_of(data) == dtype:
         tied.responses = forward, backward
     return tied
+
+
+def _responses(
+    matvec: Product, rmatvec: Product, data: Array, dims: tuple[int, ...]
+) -> tuple[Response, Response]:
+    """Try the adjoint on noise like ``data``, and the operator on the type that comes back."""
+    backward = tried(rmatvec, data, "the operator's rmatvec", seed=2)
+    return tried(matvec, zeros_for(backward, dims), "the operator's matvec", seed=1), backward
 
 
 def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:

@@ -106,6 +106,8 @@ class MatrixFree(pylops.LinearOperator):
     def _product(self, function: Product, source: Array, x: Array) -> Array:
         """Apply one of the functions to x, as an array like ``source``, and return one like x."""
         if not self._converts:
+            if is_complex(source) and not is_complex(x):  # as where a Box makes x real
+                x = cast(x, np.result_type(type_of(x), type_of(source)))
             return function(reshaped(x, source.shape))
         argument = reshaped(moved(x, source), source.shape)
         if is_complex(argument) and not is_complex(source):

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pylops
+from numpy.typing import DTypeLike
 
 from pdlops._arrays import (
     Array,
@@ -14,6 +15,7 @@ from pdlops._arrays import (
     epsilon,
     flattened,
     is_complex,
+    is_distributed,
     is_foreign,
     is_on_host,
     moved,
@@ -23,6 +25,7 @@ from pdlops._arrays import (
     place_of,
     random_like,
     real_part,
+    size_of,
     to_host,
     type_of,
 )
@@ -118,10 +121,35 @@ def tried(product: Product, template: Array, name: str, seed: int = 0) -> Respon
     """Check a product, and say whose fault it is if that fails."""
 
     def guarded(x: Array) -> Array:
-        with explained(name, x, "Check its sizes, and which arrays it takes."):
+        with explained(name, x, partial(_remedy, product, x)):
             return product(x)
 
     return checked_product(guarded, template, name, seed)
+
+
+def takes(product: Product, template: Array, dtype: DTypeLike) -> bool:
+    """Tell whether a product works on a flat array of the size of ``template``, and this type."""
+    try:
+        product(new_zeros(template, size_of(template), dtype))
+    except Exception:  # there is no telling how foreign code refuses an array
+        return False
+    return True
+
+
+def _remedy(product: Product, x: Array) -> str:
+    """Say what to do about a product that has failed on x. Its type may be at fault."""
+    real = np.finfo(np.result_type(type_of(x), np.float32)).dtype
+    # Under MPI the other ranks would not take part in a further product.
+    if not is_distributed(x) and not takes(product, x, type_of(x)):
+        if is_complex(x) and takes(product, x, real):
+            return (
+                "It takes real values only, so a part of it has a real dtype, as Restriction has "
+                "by default. Build each part that meets complex values with dtype=complex."
+            )
+        for other in (np.result_type(real, np.complex64), np.float64, np.float32, np.complex128):
+            if takes(product, x, other):
+                return f"It takes {np.dtype(other)}; give the operator and y that dtype."
+    return "Check its sizes, and which arrays it takes."
 
 
 def zeros_for(response: Response, shape: tuple[int, ...]) -> Array:

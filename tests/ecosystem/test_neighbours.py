@@ -151,3 +151,29 @@ def test_a_variation_that_set_up_misses_withholds_converged():
     steady = len(calls) - 1
     r = solved()
     assert not r.converged and "vary from call to call" in r.message
+
+
+@pytest.mark.parametrize("stack", ["Vstack", "Diag", "batched Sense"])
+def test_sigpys_stacks_are_seen_to_be_complex(stack):
+    linop, image = import_extra("sigpy").linop, np.zeros((8, 8), complex)
+    image[2:6, 3:5] = 1
+    if stack == "batched Sense":
+        mri = import_extra("sigpy.mri")
+        Op = mri.linop.Sense(mri.birdcage_maps((4, 8, 8)), coil_batch_size=2)
+    elif stack == "Vstack":
+        Op = linop.Vstack([linop.FFT((8, 8)), linop.FFT((8, 8), axes=(0,))], axis=0)
+    else:
+        Op = linop.Diag([linop.FFT((4, 8))] * 2, iaxis=0, oaxis=0)
+    r = pdlops.solve(Op, Op(image), pdlops.L1() + pdlops.Box(0), delta=0.01, tol=1e-4)
+    assert r.converged and abs(r.x - image).max() < 0.02
+
+
+def test_a_complex_function_gets_complex_values_of_a_real_unknown():
+    def forward(x):
+        assert x.dtype == complex  # as finufft insists
+        return np.fft.fft(x, norm="ortho")
+
+    Op = pdlops.MatrixFree(forward, lambda v: np.fft.ifft(v, norm="ortho"), 16, dtype=complex)
+    spike = np.eye(16)[3]
+    r = pdlops.solve(Op, forward(spike + 0j), pdlops.L1() + pdlops.Box(0), delta=0.01)
+    np.testing.assert_allclose(r.x, 0.99 * spike, atol=1e-5)
