@@ -217,9 +217,12 @@ class Certifier:
         parts = (gaps.data, sum(gaps) - gaps.data) if sum(gaps) < math.inf else (0.0, 0.0)
         is_proven = self._rests_on(bound, sum(parts), pairs, height)
         weights = dual_residual.term_weights(problem, pairs, height)
+        # An objective that can fall without end may have carried x past what a solve resolves.
+        is_held = is_proven or is_nonnegative(problem)
+        outward = 0.0 if is_held else dual_residual.along_x(problem, pairs, weights, slope)
         del pairs  # as large as the iterate
 
-        optimality, unsolved, length = 0.0, None, norm(slope)
+        optimality, unsolved, length = _EXPECTED_DISTANCE * outward, None, norm(slope)
         if is_proven and not problem.primal.indicator and dual_residual.typical(weights.primal):
             optimality = _EXPECTED_DISTANCE * norm(quotient(slope, weights.primal))
         elif 0 < length < math.inf:

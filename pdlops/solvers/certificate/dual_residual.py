@@ -129,6 +129,17 @@ def by_factorization(problem: Problem, weights: PerTerm[float | Array], residual
     return norm(dense.NormalSolver(stack).half(flat(residual)))
 
 
+def along_x(
+    problem: Problem, pairs: PerTerm[Pair], weights: PerTerm[float | Array], residual: Array
+) -> float:
+    """Return the part of the root of <r, N^-1 r> along x itself, which takes no product."""
+    images = (
+        weight * (pair.z if term.shift is None else pair.z + term.shift)
+        for term, pair, weight in zip(problem.terms, pairs, weights, strict=True)
+    )
+    return relative(abs(inner(residual, pairs.primal.z)), math.hypot(*map(norm, images)))
+
+
 class Bracket(NamedTuple):
     """The root of <r, N^-1 r> is at least ``found``. It is known if ``rest`` is small."""
 

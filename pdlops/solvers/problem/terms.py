@@ -59,6 +59,7 @@ def split(
     Terms of one argument are added up where the sum has a prox. Without ``merge`` that is done
     only for pdlops' own separable functionals of x itself, as in checkpoints up to version 2.
     """
+    reg, smooth = ask.regrouped(reg, smooth)
     centers = []
 
     def tied(term: Term, role: str) -> Block:

@@ -1,7 +1,7 @@
 """Seeded operators, each with a truth and the data that it would measure without noise.
 
 A flaw of the model is made here: the data then come from another operator than the one that the
-solver gets. `cases.py` adds the flaws of the recording.
+solver gets. `cases.py` adds the flaws of the recording. ``scale`` multiplies the size that is drawn.
 """
 
 from functools import cache, partial
@@ -30,6 +30,10 @@ class Measurement(NamedTuple):
     subject: str
 
 
+def _drawn(rng, sizes, scale):
+    return round(scale * rng.choice(sizes))
+
+
 def _scene(rng, side, subjects=("photograph", "photograph", "phantom")):
     """Return a scene on a grid twice as fine, and what it shows."""
     subject = str(rng.choice(subjects))
@@ -56,14 +60,14 @@ def _wrong(rng, flaw):
     return rng.uniform(1.1, 1.25) ** rng.choice([-1, 1]) if flaw == "width" else 1.0
 
 
-def identity(rng, flaw):
-    scene, subject = _scene(rng, rng.choice(SIDES))
+def identity(rng, flaw, scale=1):
+    scene, subject = _scene(rng, _drawn(rng, SIDES, scale))
     truth = truths.coarse(scene)
     return _picture(rng, pylops.Identity(truth.shape), truth, truth, subject)
 
 
-def gaps(rng, flaw):
-    scene, subject = _scene(rng, rng.choice(SIDES))
+def gaps(rng, flaw, scale=1):
+    scene, subject = _scene(rng, _drawn(rng, SIDES, scale))
     truth = truths.coarse(scene)
     kept = np.flatnonzero(rng.random(truth.size) < rng.uniform(0.3, 0.8))
     return _picture(rng, pylops.Restriction(truth.size, kept), truth.flat[kept], truth, subject)
@@ -83,8 +87,10 @@ def _taps(kernel, width, fineness=1):
     return taps / taps.sum()
 
 
-def _convolution(rng, flaw, kernel, width, modes, step=1, subjects=("photograph", "phantom")):
-    side, mode = rng.choice(SIDES), rng.choice(modes)
+def _convolution(
+    rng, flaw, scale, kernel, width, modes, step=1, subjects=("photograph", "phantom")
+):
+    side, mode = _drawn(rng, SIDES, scale), rng.choice(modes)
     scene, subject = _scene(rng, side + 2 * MARGIN, ("photograph", *subjects))
     fine = scene[2 * MARGIN : -2 * MARGIN, 2 * MARGIN : -2 * MARGIN]
     truth, taps = truths.coarse(fine), _taps(kernel, width)
@@ -115,13 +121,13 @@ def _disc(i, j):
     return 1.0 * (np.hypot(i, j) < 1.5)
 
 
-def blur(rng, flaw):
+def blur(rng, flaw, scale=1):
     kernel, width = (_bell, _bell, _disc)[rng.integers(3)], rng.uniform(0.8, 2.2)
     modes, subjects = ("reflect", "wrap", "constant"), ("photograph", "phantom", "spikes")
-    return _convolution(rng, flaw, kernel, width, modes, subjects=subjects)
+    return _convolution(rng, flaw, scale, kernel, width, modes, subjects=subjects)
 
 
-def motion(rng, flaw):
+def motion(rng, flaw, scale=1):
     angle, half = rng.uniform(0, np.pi), rng.uniform(2.5, 5.5)
 
     def streak(i, j):
@@ -129,11 +135,11 @@ def motion(rng, flaw):
         return 1.0 * ((abs(along) < 1) & (abs(across) < 0.5 / half))
 
     # With mirrored edges, a slanted kernel's adjoint is no convolution.
-    return _convolution(rng, flaw, streak, half, ("wrap", "constant"))
+    return _convolution(rng, flaw, scale, streak, half, ("wrap", "constant"))
 
 
-def zoom(rng, flaw):
-    return _convolution(rng, flaw, _bell, rng.uniform(0.8, 1.3), ("reflect", "wrap"), step=2)
+def zoom(rng, flaw, scale=1):
+    return _convolution(rng, flaw, scale, _bell, rng.uniform(0.8, 1.3), ("reflect", "wrap"), step=2)
 
 
 # Scanners
@@ -152,8 +158,8 @@ def _projector(side, views, fineness=1):
     return sparse.csr_array(entries, (views * detectors, count**2))
 
 
-def ct(rng, flaw):
-    side, views = rng.choice(SIDES[:5]), rng.choice([20, 30, 45, 60])
+def ct(rng, flaw, scale=1):
+    side, views = _drawn(rng, SIDES[:5], scale), rng.choice([20, 30, 45, 60])
     scene, subject = _scene(rng, side, ("photograph", "phantom"))
     fine = truths.in_air(scene)
     truth, A = truths.coarse(fine), _projector(side, views)
@@ -169,8 +175,8 @@ def ct(rng, flaw):
     return _picture(rng, Op, clean.reshape(views, -1), truth, subject)
 
 
-def mri(rng, flaw):
-    side = rng.choice(SIDES)
+def mri(rng, flaw, scale=1):
+    side = _drawn(rng, SIDES, scale)
     scene, subject = _scene(rng, side, ("photograph", "phantom"))
     fine, frequency = truths.in_air(scene), np.fft.fftfreq(side)
     truth, radius = truths.coarse(fine), np.hypot(*np.meshgrid(frequency, frequency))
@@ -208,8 +214,8 @@ def _poststack(wavelet, shape):
     return PoststackLinearModelling(wavelet, nt0=shape[0], spatdims=shape[1])
 
 
-def poststack(rng, flaw):
-    shape = int(rng.choice([80, 100, 128])), int(rng.choice([24, 40, 56]))
+def poststack(rng, flaw, scale=1):
+    shape = _drawn(rng, [80, 100, 128], scale), int(rng.choice([24, 40, 56]))
     hertz = rng.uniform(15, 30)
     fine = truths.section(rng, (2 * shape[0], 2 * shape[1]))
     truth = truths.coarse(fine)
@@ -220,8 +226,8 @@ def poststack(rng, flaw):
     return Measurement(Op, clean, truth, _layered(rng, shape), "section")
 
 
-def prestack(rng, flaw):
-    layers, hertz = rng.integers(8, 16), rng.uniform(12, 25)
+def prestack(rng, flaw, scale=1):
+    layers, hertz = round(scale * rng.integers(8, 16)), rng.uniform(12, 25)
     truth = np.repeat(0.05 * rng.standard_normal((layers, 3)), 10, axis=0)
     truth -= truth.mean(axis=0)
     angles = np.linspace(0, rng.uniform(30, 45), rng.integers(8, 22))
@@ -246,8 +252,8 @@ def _kernel(name, size, width):
     return kernels[name] / (size * width)
 
 
-def fredholm(rng, flaw):
-    name, size = rng.choice(["Gauss", "gravity", "heat"]), rng.choice([80, 120, 200])
+def fredholm(rng, flaw, scale=1):
+    name, size = rng.choice(["Gauss", "gravity", "heat"]), _drawn(rng, [80, 120, 200], scale)
     width, subject = rng.uniform(0.03, 0.08), str(rng.choice(["bumps", "bumps", "steps"]))
     truth = truths.signal(rng, subject, size)
     regs = [pdlops.SquaredL2(), pdlops.SquaredL2() + pdlops.Box(0), pdlops.SquaredGradient(size)]

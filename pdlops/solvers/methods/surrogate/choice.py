@@ -7,7 +7,7 @@ import numpy as np
 from pdlops._arrays import norm
 from pdlops.solvers.methods.surrogate.coordinates import Entries, Leading, coordinates_of
 from pdlops.solvers.methods.surrogate.newton import DualNewton
-from pdlops.solvers.methods.surrogate.quadratic import Quadratic
+from pdlops.solvers.methods.surrogate.quadratic import Surrogate
 from pdlops.solvers.methods.surrogate.reading import Reading
 from pdlops.solvers.methods.surrogate.splittings import Alternating, Direct, Reflecting, Splitting
 from pdlops.solvers.methods.surrogate.subspace import Subspace
@@ -38,13 +38,13 @@ def splitting_for(reading: Reading, tol: float) -> Splitting:
         share = float(np.mean(symbol))
         if has_field:
             symbol = np.pad(symbol + np.zeros(size, real), (0, sweeps.x.size - size))
-        quadratic = Quadratic(Entries(regularizer.layout, real), symbol, bound, is_exact=True)
+        quadratic = Surrogate(Entries(regularizer.layout, real), symbol, bound, is_exact=True)
         return Direct(sweeps, quadratic, share)
     if has_field:
         coordinates = Leading(regularizer.layout, coordinates)
     if isinstance(model, Subspace):
         method = Reflecting if regularizer.groups else DualNewton
-        quadratic = Quadratic(coordinates, symbol, bound, is_exact=True)
+        quadratic = Surrogate(coordinates, symbol, bound, is_exact=True)
         return method(sweeps, quadratic, float(symbol.sum()) / size)
 
     assert model.basis is not None
@@ -58,7 +58,7 @@ def splitting_for(reading: Reading, tol: float) -> Splitting:
         if not is_blind:
             floor += _FLAT_FLOOR
         symbol = _MARGIN * symbol + share * floor
-    quadratic = Quadratic(coordinates, symbol, bound, is_exact=model.is_exact)
+    quadratic = Surrogate(coordinates, symbol, bound, is_exact=model.is_exact)
     own = regularizer.own
     # It would give no exact zeros, except on a bound.
     if is_blind and not has_field and not (own.has_weight and np.any(own.lower < 0)):

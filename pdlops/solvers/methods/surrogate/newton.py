@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pdlops.solvers.dense import cholesky_solve
 from pdlops.solvers.methods.surrogate.coordinates import Projected
-from pdlops.solvers.methods.surrogate.quadratic import Quadratic
+from pdlops.solvers.methods.surrogate.quadratic import Surrogate
 from pdlops.solvers.methods.surrogate.splittings import Splitting
 from pdlops.solvers.methods.surrogate.sweeps import Sweeps
 
@@ -44,7 +44,7 @@ class DualNewton(Splitting):
     }
     rounds_per_step = 4
 
-    def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
+    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float) -> None:
         super().__init__(sweeps, model, share)
         assert isinstance(model.coordinates, Projected)
         self._basis, self._roots = model.coordinates, np.sqrt(model.symbol)

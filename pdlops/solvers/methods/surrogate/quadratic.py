@@ -23,7 +23,7 @@ LONGEST_MOVE, _SHORT_MOVE, _MOST_TRIES = 0.7, 0.1, 3
 _MOST_RISE, _MOST_FALL, _FORESIGHT = 1.33, 2.5, 8.0
 
 
-class Quadratic:
+class Surrogate:
     """q(c) = value + 2 <slope, c> + <c, symbol c>, in the coordinates c of a displacement.
 
     K is scaled to have norm 1. The fidelity is multiplier q / 2, and the multiplier is steered

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdlops._arrays import sampling_stride
-from pdlops.solvers.methods.surrogate.quadratic import LONGEST_MOVE, Quadratic
+from pdlops.solvers.methods.surrogate.quadratic import LONGEST_MOVE, Surrogate
 from pdlops.solvers.methods.surrogate.sweeps import Sweeps
 
 # Flat regions take ever larger dual steps to settle, so those grow as (1 + steps / this)^power.
@@ -50,7 +50,7 @@ class Splitting(ABC):
     coupling = 0.0
     """How firmly the two sides were held together in the last round."""
 
-    def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
+    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float) -> None:
         self.sweeps, self.model = sweeps, model
         self.share = share
         """The mean of the symbol: how much of white noise the operator passes."""
@@ -134,7 +134,7 @@ class Direct(Splitting):
     # grow bolder each time that they fall short, and more timid once they overshoot.
     _TIMID, _BOLD, _EMBOLDENING = 2.0, 12.0, 1.5
 
-    def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
+    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float) -> None:
         super().__init__(sweeps, model, share)
         self._boldness, self._miss = self._TIMID, 0.0
         self._aimed_with: NDArray | None = None
@@ -193,7 +193,7 @@ class Reflecting(Splitting):
     # A model that lies above K* K holds x firmly, so the duals can move faster.
     _CORRECTED_SIGMA, _CORRECTED_COUPLING = 1.6, 0.2
 
-    def __init__(self, sweeps: Sweeps, model: Quadratic, share: float) -> None:
+    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float) -> None:
         super().__init__(sweeps, model, share)
         self._pull: Any = None
         """The coordinates of the regularizer's subgradient, coupling * (target - x)."""
@@ -274,7 +274,7 @@ class Alternating(Splitting):
     saved: ClassVar[dict[str, str]] = {**Splitting.saved, "own_dual": "_own_dual"}
     _STEPS, _SIGMA, _OWN_SIGMA, _RELAXATION = 6, 0.6, 0.06, 1.9
 
-    def __init__(self, sweeps: Sweeps, model: Quadratic, share: float, laplacian: NDArray) -> None:
+    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float, laplacian: NDArray) -> None:
         super().__init__(sweeps, model, share)
         # Nothing may hold a constant x, and rounding errors must not be divided by zero there.
         self._laplacian = np.maximum(laplacian, 0.1 * laplacian[laplacian > 0].min())
