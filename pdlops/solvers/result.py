@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import Array
+from pdlops._arrays import Array, flattened
 from pdlops.solvers.status import Status
 
 
@@ -15,6 +16,10 @@ class Result:
     """The outcome of a run. Solvers make it; users only read it.
 
     Look at ``converged`` first. If it is false, ``message`` says why and what to do.
+
+    It also unpacks and indexes as the results of PyLops' ``cg`` and ``fista`` do:
+    ``x, niter, cost = r``. That x is flat, and ``cost`` is ``||Op x - y||`` at the start and after
+    each step. So `solve` can be passed to a routine of PyLops as its ``solver``.
 
     Attributes
     ----------
@@ -76,6 +81,9 @@ class Result:
     >>> r = pdlops.solve(np.eye(2), [3.0, 0.0], pdlops.L1(), delta=1.0)
     >>> r.converged, r.x.round(4), round(r.residual, 4)
     (True, array([2., 0.]), 1.0)
+    >>> x, niter, cost = r
+    >>> float(cost[0]), len(cost) == niter + 1
+    (3.0, True)
     """
 
     x: Array
@@ -106,11 +114,18 @@ class Result:
     _shapes: dict[str | None, tuple[int, ...]] = field(default_factory=dict)
     _trials: tuple[Any, ...] = ()
     _objective: float = math.nan
+    _first_residual: float = math.nan
 
     @property
     def converged(self) -> bool:
         """Whether x is certified to solve the problem to the tolerance."""
         return self.status == Status.CONVERGED
+
+    def __getitem__(self, index: int | slice) -> Any:
+        # This is enough for unpacking. With __iter__ or __len__, NumPy, pandas and tests for
+        # Iterable would take a result for a list of three.
+        x = self.x if self.x.ndim == 1 else flattened(self.x)
+        return (x, self.niter, np.r_[self._first_residual, self.history["residual"]])[index]
 
     def __repr__(self) -> str:
         delta = "" if self.delta is None else f", delta={self.delta:.6g}"

@@ -100,6 +100,7 @@ def result_of(
         _hidden=problem.hidden(answer.x),
         _trials=choice.trials,
         _objective=objective,
+        _first_residual=iteration.residuals[0],
     )
 
 

@@ -1,5 +1,6 @@
 """Checking what the user gave, and making a `Problem` of it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,6 +17,7 @@ from pdlops._arrays import (
     like,
     namespace,
     reshaped,
+    size_of,
     type_of,
 )
 from pdlops._input import checks
@@ -62,6 +64,10 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
         fidelity = ask.as_fidelity(options.fidelity, data)
         if isinstance(options.delta, str) and ask.chose_radius(fidelity):
             fidelity = ask.resized(fidelity, 1.0)  # until the search has found the radius
+        _refuse_flat_axes(fidelity, data, tuple(y.shape), "fidelity", "y has")
+    shapes = {key: ask.shape_read_by(penalties[key]) for key in operators}
+    for key, shape in shapes.items():
+        _refuse_flat_axes(penalties[key], maps[key].domain, shape, "reg", "another term reads")
     valid = valid_samples(y, data, fidelity, options.valid, *masks)
     y = reshaped(y, data.shape)
     y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
@@ -80,7 +86,6 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     for linear in maps.values():
         linear.cancellation = cancellation
     fit = Block(on_samples(fidelity, y, valid), forward, y)
-    shapes = {key: ask.shape_read_by(penalties[key]) for key in operators}
     return replace(
         problem,
         data=fit,
@@ -161,6 +166,25 @@ def _data_maps(
         maps = {key: tied(key, cast(y, np.result_type(type_of(y), float))) for key in operators}
     is_column = all(columns_of(y, as_shape(each.dimsd)) == 1 for each in operators.values())
     return maps, is_column and not keeps_one
+
+
+def _refuse_flat_axes(
+    functional: Functional, argument: Array, shape: tuple[int, ...], role: str, witness: str
+) -> None:
+    """Refuse a term along an axis of a flat argument that is known to stand for a shaped one.
+
+    It would take the whole array for one line, which may or may not be meant.
+    """
+    is_flat = sum(size > 1 for size in argument.shape) <= 1 < sum(size > 1 for size in shape)
+    if not (is_flat and math.prod(shape) == size_of(argument) and ask.axes_named_by(functional)):
+        return
+    identity = f"pylops.Identity({shape}, dtype=Op.dtype)"
+    raise ValueError(
+        f"{role} works along axis {ask.axes_named_by(functional)[0]} of an array that Op leaves "
+        f"flat, while {witness} the shape {shape}. Give Op that shape, as "
+        f"{f'Op @ {identity}' if role == 'reg' else f'{identity} @ Op'} does. To work on the "
+        "whole array, pass axis=None to Simplex, or all axes of that shape to GroupL1."
+    )
 
 
 def _common_range(maps: dict[Any, LinearMap]) -> Array:
