@@ -121,8 +121,7 @@ def test_no_two_classes_share_a_name():
     names = [
         n for file in sources for n in re.findall(r"(?m)^class _?(\w+)", file.read_text("utf-8"))
     ]
-    # The surrogate has a class of its own with the name of a public functional.
-    assert {name for name, count in Counter(names).items() if count > 1} <= {"Quadratic"}
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,8 @@ class Hessian:
     """That of Q, flat, if it is known."""
     inverse: Callable[[Array], Array] | None = None
     """Applies about the inverse of Q, up to a factor, if that is cheap."""
+    is_dense: bool = False
+    """Whether Q is a full matrix. A sparse one is local, as differences are."""
 
     def times(self, factor: float) -> "Hessian":
         return self if self.diagonal is None else replace(self, diagonal=factor * self.diagonal)

@@ -117,7 +117,7 @@ class Quadratic(Functional):
         Q = self._Q
         diagonal = None if Q.diagonal is None else Q.diagonal - self._shift
         inverse = Q.inverse and (lambda x: self._applied(Q.inverse, x))  # type: ignore[arg-type]
-        return Hessian(diagonal, inverse).times(self._factor)
+        return Hessian(diagonal, inverse, isinstance(Q.stored, np.ndarray)).times(self._factor)
 
     def _parted(self) -> tuple[Functional | None, Functional]:
         """Return the largest multiple of ||x||^2 that it is known to hold, if any, and the rest."""

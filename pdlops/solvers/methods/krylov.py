@@ -1,18 +1,29 @@
 """Tikhonov regularization on a growing subspace, for problems in which all is quadratic.
 
-With the identity as regularizer this is hybrid LSQR on the Golub-Kahan basis (Gazzola, Hansen and
-Nagy, Numerical Algorithms 81, 2019). Otherwise each new vector is the preconditioned gradient.
+To minimize R(x) = <x, Q x> / 2 subject to ||A x - b|| <= delta, with the weighted operator A and
+data b, it keeps orthonormal V and U such that
+
+    A V = U H,    U e1 = b / ||b||,    G = V* Q V,
+
+and for x = V c solves the small problem
+
+    minimize <c, G c> / 2  subject to  ||H c - ||b|| e1|| <= delta
+
+exactly, with its multiplier m. The next column of V is along Q^-1 (Q x + m A* (A x - b)), for a
+model of Q^-1. If Q is the identity, H is bidiagonal and this is hybrid LSQR on the Golub-Kahan
+basis (Gazzola, Hansen and Nagy, Numerical Algorithms 81, 2019). It takes about a step for each
+degree of freedom of the fit. Where those are many, as on images, see `conjugate_gradients.py`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from pdlops._arrays import Array, entries, inner, largest, norm, quotient
+from pdlops._arrays import Array, entries, inner, largest, norm, quotient, random_signs
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
@@ -20,35 +31,93 @@ from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.normal_operator.choice import regularizer_inverse
 from pdlops.solvers.normal_operator.span import Span
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import Block, Problem, remembered
 
 # Keeping k vectors orthogonal costs k passes over them, which must stay small beside a step.
 _MOST_ENTRIES, _FEWEST_VECTORS, _MOST_VECTORS = 3e6, 60, 600
 _MOST_GENERAL = 150
 # Past this many, factorizing a small stored matrix is quicker than solving after every vector.
 _MOST_BESIDE_DENSE = 24
+# Up to this effective rank of the operator, a fit has fewer degrees of freedom than those vectors.
+_FEW_DIRECTIONS = 25
 # Aiming this share of tol inside the ball spares the certificate from pricing an excess.
 _INSIDE = 1e-4
 
 
+class Squares(NamedTuple):
+    """A fidelity that bounds ||weights r||, or without a radius adds half its square."""
+
+    weights: Any
+    radius: Any
+
+
+def squares_of(problem: Problem) -> Squares | None:
+    """Return the fidelity, if it is quadratic or a ball with room inside."""
+    fidelity = problem.data.functional
+    if (ball := ask.ellipsoid_form(fidelity)) is not None:
+        return Squares(ball.weights, ball.radius) if ball.radius > 0 else None
+    curvature = ask.curvature_of(fidelity)
+    return None if curvature is None else Squares(curvature**0.5, None)
+
+
+def is_quadratic(term: Block) -> bool:
+    functional = term.functional
+    return ask.curvature_of(functional) is not None or ask.hessian_form(functional) is not None
+
+
+def curved(terms: Sequence[Block], curvature: Array, x: Array) -> Array:
+    """Return Q x, given the primal term's curvature and the other terms."""
+    return sum((t.map.adjoint(t.functional.grad(t.map.forward(x))) for t in terms), curvature * x)
+
+
 def capacity(problem: Problem) -> int:
     """Return how many vectors the method may keep; 0 if it does not suit the problem."""
-    fidelity, terms = problem.data.functional, problem.penalties
-    regularizers = [ask.uncentered(problem.primal)[0], *(term.functional for term in terms)]
-    ball = ask.ellipsoid_form(fidelity)
-    fits = ask.curvature_of(fidelity) is not None if ball is None else ball.radius > 0
-    if not fits or any(ask.curvature_of(each) is None for each in regularizers):
+    terms, own = problem.penalties, ask.uncentered(problem.primal)[0]
+    if squares_of(problem) is None or ask.curvature_of(own) is None:
         return 0
-    if type(problem.domain) is not np.ndarray or all(map(ask.is_zero, regularizers)):
+    if type(problem.domain) is not np.ndarray or not all(map(is_quadratic, terms)):
         return 0
-    # On an image, the regularizer's inverse is a poor guide.
-    shapes = [problem.domain.shape, *(getattr(t.map.operator, "dims", ()) for t in terms)]
-    if terms and max(map(np.size, shapes)) > 1:
+    if all(map(ask.is_zero, [own, *(term.functional for term in terms)])):
+        return 0
+    room = int(_MOST_ENTRIES / (entries(problem.domain) + entries(problem.y)))
+    if room < _FEWEST_VECTORS or (terms and not _inverse_guides(problem)):
         return 0
     if terms and problem.data.map.matrix is not None and dense.is_affordable(problem):
         return _MOST_BESIDE_DENSE
-    room = int(_MOST_ENTRIES / (entries(problem.domain) + entries(problem.y)))
-    return 0 if room < _FEWEST_VECTORS else min(room, _MOST_GENERAL if terms else _MOST_VECTORS)
+    return min(room, _MOST_GENERAL if terms else _MOST_VECTORS)
+
+
+def _inverse_guides(problem: Problem) -> bool:
+    """Tell whether the regularizers' inverse leads to the solution in few steps.
+
+    On an image it does not, and a flat unknown may be one, unless its differences say otherwise.
+    """
+    terms = problem.penalties
+    if any(ask.hessian_form(term.functional) for term in terms):
+        form = _factorized(problem)
+        return form is not None and (form.is_dense or _has_few_directions(problem))
+    shapes = [problem.domain.shape, *(getattr(t.map.operator, "dims", ()) for t in terms)]
+    if max(map(np.size, shapes)) > 1:
+        return False
+    is_signal = all(term.map.stencil is not None or term.map.is_identity for term in terms)
+    return is_signal or dense.is_affordable(problem) or _has_few_directions(problem)
+
+
+def _factorized(problem: Problem) -> Any:
+    """Return the form of a sole quadratic term, if it has an inverse."""
+    first, *others = problem.penalties
+    form = ask.hessian_form(first.functional) if first.map.is_identity and not others else None
+    return form if form is not None and form.inverse is not None else None
+
+
+@remembered
+def _has_few_directions(problem: Problem) -> bool:
+    """Estimate the operator's effective rank, tr(K* K)^2 / tr((K* K)^2), and compare it."""
+    if problem.samples <= _MOST_GENERAL:
+        return True
+    image = problem.data.map.forward(random_signs(problem.domain, 25))
+    size = norm(image)
+    return not size or size <= _FEW_DIRECTIONS**0.5 * norm(problem.data.map.adjoint(image / size))
 
 
 class GolubKahan(CertifiedIteration):
@@ -75,14 +144,14 @@ class GolubKahan(CertifiedIteration):
 
     def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
         problem = plan.problem
-        ball = ask.ellipsoid_form(problem.data.functional)
-        curvature: Any = ask.curvature_of(problem.data.functional)
-        self._radius = None if ball is None else ball.radius * (1 - _INSIDE * plan.tol)
-        self._weights = curvature**0.5 if ball is None else ball.weights
+        fit: Any = squares_of(problem)
+        self._radius = fit.radius and fit.radius * (1 - _INSIDE * plan.tol)
+        self._weights = fit.weights
         self._terms, self._capacity = problem.penalties, capacity(problem)
         self._curvature: Any = ask.curvature_of(ask.uncentered(problem.primal)[0])
         self._is_plain = isinstance(self._curvature, float) and not self._terms
-        self._inverse = regularizer_inverse(problem)
+        form = _factorized(problem) if self._terms else None
+        self._inverse = regularizer_inverse(problem) if form is None else form.inverse
         # Then the model's inverse is exact, and can move all of the error into the pairs' gaps.
         self._is_exact = not problem.smooth and all(
             t.map.stencil is not None and isinstance(ask.curvature_of(t.functional), float)
@@ -160,11 +229,8 @@ class GolubKahan(CertifiedIteration):
         if self._is_plain:
             self.gram = self._curvature * np.eye(len(self.V))
             return
-        curved = self._curvature * v
-        for term in self._terms:
-            curved = curved + term.map.adjoint(term.functional.grad(term.map.forward(v)))
         self.gram = _bordered(self.gram)
-        self.gram[-1] = self.gram[:, -1] = self.V.products(curved)
+        self.gram[-1] = self.gram[:, -1] = self.V.products(curved(self._terms, self._curvature, v))
 
     def _solve(self) -> None:
         problem = self.problem
