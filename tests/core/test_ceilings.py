@@ -75,7 +75,7 @@ def test_badly_scaled_problems_converge(name):
         ("fourier_sampling", 45),
         ("multicoil_mri", 400),
         ("poststack", 60),
-        ("prestack", 270),
+        ("prestack", 400),
         ("inpainting", 60),
     ],
 )

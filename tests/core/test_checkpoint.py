@@ -257,8 +257,8 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_later_version_is_refused(saved):
-    rewrite(saved, lambda header, entries: header.update(version=5))
-    refused(saved, "version 5.*Upgrade")
+    rewrite(saved, lambda header, entries: header.update(version=6))
+    refused(saved, "version 6.*Upgrade")
 
 
 def test_an_unusable_path_is_refused_before_the_run(tmp_path):

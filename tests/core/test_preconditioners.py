@@ -13,7 +13,7 @@ from pdlops.solvers.certificate import Certificate
 from pdlops.solvers.methods.costs import is_too_slow
 from pdlops.solvers.methods.pdhg import restarts, step_weights
 from pdlops.solvers.methods.plan import plan
-from pdlops.solvers.normal_operator.choice import metric_for
+from pdlops.solvers.normal_operator.preconditioner import metric_for
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem.build import build_problem
 

@@ -6,7 +6,7 @@ The errors depend on the pair alone, not on how it was found; docs/certificate.m
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -27,13 +27,13 @@ from pdlops.solvers.certificate.duality import (
     rounding_level,
     with_gradient,
 )
-from pdlops.solvers.normal_operator.choice import metric_for
-from pdlops.solvers.normal_operator.metric import Metric
+from pdlops.solvers.normal_operator.metrics import Metric
+from pdlops.solvers.normal_operator.preconditioner import metric_for
 from pdlops.solvers.problem import PerTerm, Problem
 
 # The estimate takes the solution to lie within this share of the farthest that it could.
 _EXPECTED_DISTANCE = 0.1
-# The check allows for a direction in which an operator is this much fainter than its model, as
+# The check allows for a direction in which an operator is this much fainter than it seems, as
 # far as rounding lets it. Each factor of ten costs some steps of conjugate gradients.
 _DOUBT = 1e-3
 # Its solves may take so many steps more than the run has taken. If they do not finish, the next
@@ -104,9 +104,9 @@ def worst(errors: Sequence[float] | Certificate) -> float:
 
 
 class Certifier:
-    """Measures candidates: quickly with a model of the operators, and in full before a verdict.
+    """Measures candidates: quickly, and in full before a verdict.
 
-    ``model`` is the kind of metric that serves as the model, as in `metric_for`.
+    ``preconditioner`` is the kind of `metric_for` that stands for the operators in the former.
     """
 
     saved: ClassVar[dict[str, str]] = {
@@ -116,19 +116,19 @@ class Certifier:
         "highest": "highest",
     }
 
-    def __init__(self, problem: Problem, tol: float, model: str) -> None:
-        self.problem, self.tol, self.model = problem, tol, model
+    def __init__(self, problem: Problem, tol: float, preconditioner: str) -> None:
+        self.problem, self.tol, self.preconditioner = problem, tol, preconditioner
         self.calibration, self.next_full, self.highest = 1.0, math.inf, 0.0
         self.not_before = 0.0
         self._kept: tuple[PerTerm[float], Callable[[Array], Array]] | None = None
         self._unit = epsilon(problem.domain)
 
-    @property
+    @cached_property
     def _metric(self) -> Metric:
-        return metric_for(self.problem, self.model)
+        return metric_for(self.problem, self.preconditioner)
 
     def quickly(self, candidate: Candidate, steps: int) -> Certificate:
-        """Return the errors after so many steps, with the dual residual's size from the model."""
+        """Return the errors after so many steps, with an estimate of the dual residual's size."""
         errors = self._completed(self._examined(self.problem, candidate, False), steps, False)
         if steps < self.not_before:  # the full check has failed, and is not due again
             return errors._replace(gap=max(2 * self.tol, errors.gap), is_bound=False)
@@ -137,14 +137,15 @@ class Certifier:
     def wants_full(self, errors: Certificate, steps: int) -> bool:
         """Tell whether quick errors call for `in_full`, which alone can give a verdict."""
         if max(errors.infeasibility, sum(errors.pair_gaps)) <= self.tol and not errors.is_bound:
-            # Should the model overstate the dual residual, a full look now and then finds out.
+            # Should the preconditioner overstate the dual residual, a full look now and then finds
+            # out.
             self.next_full = min(self.next_full, 2 * steps + 10)
         wanted = steps >= self.not_before and (worst(errors) <= self.tol or steps >= self.next_full)
         self.next_full = math.inf if wanted else self.next_full
         return wanted
 
     def in_full(self, candidate: Candidate, steps: int) -> Certificate:
-        """Return the errors without a model, and for a small problem in double precision.
+        """Return the errors without an estimate, and for a small problem in double precision.
 
         A check that is cut short certifies nothing.
         """
@@ -186,7 +187,7 @@ class Certifier:
         )
 
     def _is_dense(self, steps: int) -> bool:
-        return self.model == "exact" or dense.is_affordable(self.problem, steps)
+        return self.preconditioner == "exact" or dense.is_affordable(self.problem, steps)
 
     def _examined(self, problem: Problem, candidate: Candidate, full: bool) -> Findings:
         x = candidate.x
@@ -291,7 +292,7 @@ class Certifier:
         return own.functional.dual_norm(noise) <= self.tol
 
     def _residual_size(self, residual: DualResidual, steps: int, room: float | None) -> float:
-        """Return the root of <r, N^-1 r>: from the model and its last calibration, or in full.
+        """Return the root of <r, N^-1 r>: by a calibrated estimate, or in full.
 
         The latter is asked for by ``room``, the part of tol that the other errors have left.
         """
@@ -300,9 +301,9 @@ class Certifier:
         if not 0 < max(scales) < math.inf:
             return math.inf
         inverse, top = self._inverse(scales)
-        modelled = math.sqrt(abs(inner(unit, inverse(unit)))) * size / top
+        estimate = math.sqrt(abs(inner(unit, inverse(unit)))) * size / top
         if room is None:
-            return self.calibration * modelled
+            return self.calibration * estimate
         if self._is_dense(steps):
             found = size * dual_residual.by_factorization(self.problem, weights, unit)
         else:
@@ -322,14 +323,14 @@ class Certifier:
                 self.not_before = _BACKOFF * steps
                 return max(found, min(rest, 2 * allowed)) * size / top
             found *= size / top
-        if found > 0 and modelled > 0:
-            self.calibration = found / modelled
+        if found > 0 and estimate > 0:
+            self.calibration = found / estimate
         return found
 
     def _cautious_inverse(
         self, weights: PerTerm[float | Array], scales: PerTerm[float], top: float
     ) -> Callable[[Array], Array]:
-        """Return the inverse of a model of N / top^2 that doubts all it does not know exactly."""
+        """Approximate the inverse of N / top^2, doubting all that is not known exactly."""
         doubt = min(max(_DOUBT, 100 * self.problem.rounding / self.tol), 1.0) ** 2
         squares = self._metric.doubting(scales.each(lambda scale: (scale / top) ** 2), doubt)
         # One number stands in for an array of weights, whose least may be far below it.
@@ -344,7 +345,7 @@ class Certifier:
         return lambda residual: self._metric.inverse(squares).apply(residual)  # to hold no array
 
     def _inverse(self, scales: PerTerm[float]) -> tuple[Callable[[Array], Array], float]:
-        """Return the model's inverse of N / t^2, and the t that keeps its numbers near 1."""
+        """Return an approximate inverse of N / t^2, and the t that keeps its numbers near 1."""
         metric = self._metric
         gains = metric.gains.each(lambda gain: gain or 1.0)
         top = max(scales.each(lambda scale, gain: scale * gain, gains))

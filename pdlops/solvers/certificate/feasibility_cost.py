@@ -18,7 +18,7 @@ from pdlops.functionals.interface import Ellipsoid, relative
 from pdlops.solvers import dense
 from pdlops.solvers.certificate.duality import regularizer_value
 from pdlops.solvers.certificate.least_misfit import LeastSquares
-from pdlops.solvers.normal_operator.scaling import row_lengths
+from pdlops.solvers.normal_operator.probes import row_lengths
 from pdlops.solvers.problem import Problem, remembered
 
 # With rows of one length and no squared singular value below this, no direction is faint.

@@ -9,7 +9,7 @@ from typing import ClassVar
 from pdlops._arrays import Array, inner, largest, norm
 from pdlops.functionals import interface as ask
 from pdlops.solvers.certificate.duality import infeasibility, needs_sizes
-from pdlops.solvers.normal_operator.metric import Metric
+from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Problem
 
 # As a preconditioner of the search, a metric reaches down to this share of its largest eigenvalue.

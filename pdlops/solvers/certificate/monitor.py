@@ -11,7 +11,7 @@ from pdlops.solvers import dense
 from pdlops.solvers.certificate.duality import is_nonnegative, objective
 from pdlops.solvers.certificate.farkas import examine
 from pdlops.solvers.certificate.least_misfit import MisfitSearch, search_for
-from pdlops.solvers.normal_operator.metric import Metric
+from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Problem
 
 _FIRST_LOOK = 25

@@ -28,7 +28,7 @@ from pdlops.solvers.methods.base import Iteration
 from pdlops.solvers.parameter_choice.choice import Choice
 from pdlops.solvers.problem import Problem
 
-_FORMAT, _VERSION = "pdlops checkpoint", 4
+_FORMAT, _VERSION = "pdlops checkpoint", 5
 _UNREADABLE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _REMEDY = "The file is unchanged; delete it or choose another path to start afresh."
 

@@ -1,10 +1,10 @@
 """The state of a run as JSON and arrays. Each object lists its own in the dictionary ``saved``.
 
-Older format versions differ as follows. In versions 1 to 3, restarted PDHG may hold its point in
-the basis of its preconditioner, and the surrogate whole Fourier transforms, so they restart from
-the iterates. Versions 1 and 2 hold no y, but its SHA-256 at the end of the digest of the data.
-Version 1 has no "choice", and another state for the methods of `solve`. Of that only the iterates
-and residuals are taken, since its certificate cannot be relied on.
+Older format versions differ as follows. Up to version 4, restarted PDHG and the surrogate may hold
+their state in another preconditioner's coordinates, so they restart from their iterates. Versions 1
+and 2 hold no y, but its SHA-256 at the end of the digest of the data. Version 1 has no "choice",
+and another state for the methods of `solve`. Of that only the iterates and residuals are taken,
+since its certificate cannot be relied on.
 """
 
 import copy
@@ -17,8 +17,6 @@ from pdlops.functionals import interface as ask
 from pdlops.solvers.driver.stopping_rules import Watcher
 from pdlops.solvers.methods.base import Iteration
 from pdlops.solvers.methods.certified import CertifiedIteration
-from pdlops.solvers.methods.pdhg import RestartedIteration
-from pdlops.solvers.methods.surrogate import SurrogateIteration
 
 _STEPS = "step size or geometry"
 
@@ -90,23 +88,25 @@ def fill_from_older(
         fill(rule, watcher, arrays, template)
         if header["version"] == 1 and iteration.problem.valid is not None:
             iteration.move_to(iteration.x)  # its residual was not masked
-    elif header["version"] == 1:
-        iteration.adopt(
-            *(decode(state[key], None, arrays, template) for key in ("x", "duals", "residuals"))
-        )
+    elif header["version"] == 1 or header["method"] != iteration.name:
+        # A surrogate makes its x and duals only when they are read.
+        x, duals = state["x"] or state["origin"], state["duals"]
+        x, duals, residuals = decode([x, duals, state["residuals"]], None, arrays, template)
+        iteration.adopt(x, duals or iteration.duals, residuals)
     else:
         if header["version"] == 2:
             _add_since_version_2(state)
-        fill(own, iteration, arrays, template)
-        if header["version"] == 2 or _may_be_in_a_basis(iteration):
+        _fill_in_part(own, iteration, arrays, template)
+        if header["version"] == 2 or iteration.depends_on_probes:
             iteration.distrust_state()
 
 
-def _may_be_in_a_basis(iteration: CertifiedIteration) -> bool:
-    """Tell whether the state may hold coefficients of a transform that version 4 does not."""
-    if isinstance(iteration, RestartedIteration):
-        return iteration.T.metric.is_spectral
-    return isinstance(iteration, SurrogateIteration)
+def _fill_in_part(stored: Any, target: Any, arrays: dict[str, Any], template: Array) -> None:
+    """Do as `fill`, for a surrogate whose splitting may have been of another kind."""
+    if (splitting := stored["object"].get("splitting")) is not None:
+        absent = target.splitting.saved.keys() - splitting["object"].keys()
+        splitting["object"].update(dict.fromkeys(absent))
+    fill(stored, target, arrays, template)
 
 
 def _add_since_version_2(state: dict[str, Any]) -> None:
@@ -114,7 +114,6 @@ def _add_since_version_2(state: dict[str, Any]) -> None:
     state["certifier"]["object"]["not_before"] = 0.0
     if "watchdog" in state:
         state["watchdog"]["object"].update(search=None, misses=[])
-        state["audition"] = {"object": {"turn": 0, "since": 0, "favourite": 0}}
 
 
 def _changed_since_version_1(iteration: Iteration, header: dict[str, Any]) -> set[str]:

@@ -1,6 +1,7 @@
 """Iterations that stop on a certificate, and the plan by which one hands over to the next."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, ClassVar, NamedTuple
@@ -26,6 +27,10 @@ _NEAR_ROUNDING, _FEW_UNITS, _FEWEST_TO_STALL = 100, 3000, 150
 _AT_ROUNDING = 5
 
 
+class Unsuitable(Exception):
+    """A method that was being set up found that the operator does not suit it."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """A problem, what is asked of it, and the methods in the order in which they are tried."""
@@ -40,7 +45,7 @@ class Plan:
     """Whether digits beyond ``tol`` are of no use, even where they are cheap."""
 
     @property
-    def model(self) -> str:
+    def preconditioner(self) -> str:
         """The kind of metric that the user allows, as in `metric_for`."""
         return "auto" if self.precondition else "plain"
 
@@ -52,8 +57,11 @@ class Plan:
 
     def begin(self, x: Array, duals: list[Array]) -> "CertifiedIteration":
         """Start the next method that applies."""
-        method = next(each for each in self.methods[self.done :] if each.applies(self))
-        return self.begin_with(method.name, x, duals)
+        for method in self.methods[self.done :]:
+            if method.applies(self):
+                with suppress(Unsuitable):
+                    return self.begin_with(method.name, x, duals)
+        raise RuntimeError("The plan must end with a method that takes every problem.")
 
     def begin_with(self, name: str, x: Array, duals: list[Array]) -> "CertifiedIteration":
         index = [method.name for method in self.methods].index(name)
@@ -75,7 +83,7 @@ class CertifiedIteration(Iteration):
 
     A subclass says when it `applies`, is made from a plan, x and the duals, and passes its points
     to `certifier` and `_judge`. Once it sets `gave_up`, the plan's next method takes over.
-    ``model`` names the metric that the certificate may use.
+    ``preconditioner`` is the kind of metric that the certificate may use.
     """
 
     saved: ClassVar[dict[str, str]] = {
@@ -97,7 +105,7 @@ class CertifiedIteration(Iteration):
 
     @classmethod
     def applies(cls, plan: Plan) -> bool:
-        """Tell whether the method can take the problem, and is worth a try."""
+        """Tell from the problem's form, without a product, whether the method is worth a try."""
         return True
 
     @classmethod
@@ -105,9 +113,11 @@ class CertifiedIteration(Iteration):
         """Return roughly how long a whole run takes, if that is known before it starts."""
         return math.inf
 
-    def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
-        self.plan, self.tol, self.model = plan, plan.tol, model or plan.model
-        self.certifier = Certifier(plan.problem, self.tol, self.model)
+    def __init__(
+        self, plan: Plan, x: Array, duals: list[Array], preconditioner: str | None = None
+    ) -> None:
+        self.plan, self.tol = plan, plan.tol
+        self.certifier = Certifier(plan.problem, self.tol, preconditioner or plan.preconditioner)
         super().__init__(plan.problem, x, duals)
         self.checks: list[list[float]] = []
         self.earlier_methods: list[str] = []
@@ -193,7 +203,8 @@ class CertifiedIteration(Iteration):
         successor = self.plan.begin(*self._handed_on())
         successor.residuals, successor.checks = self.residuals, self.checks
         successor.best, successor.best_errors = self.best, self.best_errors
-        successor.earlier_methods = [*self.earlier_methods, self.method]
+        has_run = self.count > self.started
+        successor.earlier_methods = self.earlier_methods + [self.method] * has_run
         successor.started = self.count
         successor.certifier.highest = self.certifier.highest
         return successor
@@ -209,7 +220,9 @@ class CertifiedIteration(Iteration):
         return any(method.name == name for method in self.plan.methods)
 
     def resumed_as(self, name: str) -> "CertifiedIteration":
-        return self if name == self.name else self.plan.begin_with(name, self.x, self.duals)
+        with suppress(Unsuitable):  # it may be in a file of an earlier version
+            return self if name == self.name else self.plan.begin_with(name, self.x, self.duals)
+        return self
 
     def adopt(self, x: Array, duals: list[Array], residuals: list[float]) -> None:
         """Go on from the point and history of a run whose other state is of no use."""
@@ -217,11 +230,16 @@ class CertifiedIteration(Iteration):
         self.move_to(x)
         self._keep(UNKNOWN)
 
+    @property
+    def depends_on_probes(self) -> bool:
+        """Whether its state is in coordinates that another version may choose otherwise."""
+        return False
+
     def distrust_state(self) -> None:
         """Mend a state that was saved by an earlier version, with other steps or metrics."""
 
     def settings(self) -> list[Any]:
-        return [self.plan.model]
+        return [self.plan.preconditioner]
 
     def verdict_on_resume(self) -> Status | None:
         return Status.CONVERGED if worst(self.best_errors) <= self.tol else None

@@ -32,7 +32,7 @@ from pdlops.solvers.certificate.dual_residual import typical
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import is_too_slow
 from pdlops.solvers.methods.krylov import Squares, curved, is_quadratic, squares_of
-from pdlops.solvers.normal_operator.choice import metric_for
+from pdlops.solvers.normal_operator.preconditioner import metric_for
 from pdlops.solvers.problem import Problem
 
 # A step changes the multiplier by at most this factor, and not at all if the residual is set to

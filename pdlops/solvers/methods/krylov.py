@@ -29,8 +29,8 @@ from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
-from pdlops.solvers.normal_operator.choice import regularizer_inverse
-from pdlops.solvers.normal_operator.span import Span
+from pdlops.solvers.normal_operator.low_rank import Span
+from pdlops.solvers.normal_operator.preconditioner import regularizer_inverse
 from pdlops.solvers.problem import Block, Problem, remembered
 
 # Keeping k vectors orthogonal costs k passes over them, which must stay small beside a step.

@@ -31,6 +31,11 @@ class Basis:
         return tuple(axis for axis in every if axis != self.axis)
 
     @property
+    def is_standard(self) -> bool:
+        """Whether the coefficients are the entries themselves."""
+        return self.kind == "identity" and self.axis is None
+
+    @property
     def name(self) -> str:
         own = f"eigenvectors along axis {self.axis}"
         if self.axis is None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from pdlops._arrays import is_distributed, to_host
-from pdlops.solvers.methods.surrogate.gram import changes_nothing
+from pdlops.solvers.normal_operator import normal_operator
 from pdlops.solvers.parameter_choice.differences import LONG_AXIS, long_axes, unit_median
 from pdlops.solvers.parameter_choice.risk import Trial
 from pdlops.solvers.parameter_choice.search import Search
@@ -55,8 +55,8 @@ def flaw_of(search: Search, chosen: Trial) -> Flaw:
     measured = to_host(search.model.probe.values != 0).reshape(y.shape)
     # In denoising any fit takes up most of an outlier, so they are sought in y itself, provided
     # that the regularizer expects neighbours to be alike.
-    is_numpy = isinstance(fitter.problem.y, np.ndarray) and isinstance(fitter.whitening, float)
-    is_denoising = fitter.problem.penalties and is_numpy and changes_nothing(fitter.problem)
+    is_smoothed = fitter.problem.penalties and isinstance(fitter.whitening, float)
+    is_denoising = is_smoothed and normal_operator(fitter.problem).is_denoising
     found = _outliers(y if is_denoising else residual, measured, chosen.noise_norm)
     if found is None:
         edges = "" if is_denoising else _edges(residual, measured)

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
-from pdlops._arrays import Array, entries, how_many, norm, reshaped, type_of
+from pdlops._arrays import Array, entries, how_many, largest, norm, reshaped, type_of
 from pdlops._input import checks
+from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional
 from pdlops.operators.cancellation import Cancellation
 from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.operators.norm import norm_bound, stacked_norm
-from pdlops.operators.stacked import Part, joined, summed_map
+from pdlops.operators.stacked import Part, joined, map_on_part, masked_map, summed_map
 from pdlops.solvers.problem.samples import on_samples
 from pdlops.solvers.result import hidden_state
 
@@ -35,6 +36,13 @@ class Block:
     def lifted(self, part: Part, domain: Array) -> "Block":
         """Return the same term on a flat unknown, of which its own is one part."""
         return replace(self, map=summed_map([(part, self.map)], domain))
+
+
+class Squares(NamedTuple):
+    """The constraint ||weights * r|| <= radius, or without a radius ||weights * r||^2 / 2."""
+
+    weights: float | Array
+    radius: float | None
 
 
 @dataclass(frozen=True)
@@ -136,6 +144,16 @@ class Problem:
         return entries(self.y) if self.valid is None else how_many(self.valid > 0)
 
     @cached_property
+    def squares(self) -> Squares | None:
+        """The fidelity as a weighted sum of squares, if it is one."""
+        if (ball := ask.ellipsoid_form(self.data.functional)) is not None:
+            return Squares(ball.weights, ball.radius)
+        curvature = ask.curvature_of(self.data.functional)
+        return (
+            Squares(curvature**0.5, None) if curvature is not None and largest(curvature) else None
+        )
+
+    @cached_property
     def data_norm(self) -> float:
         return norm(self.y)
 
@@ -177,6 +195,13 @@ class Problem:
     def norm(self, weights: list[float | Array], scale: float | Array = 1.0) -> float:
         """Estimate from below the norm of all the blocks' operators, stacked and weighted."""
         return stacked_norm([block.map for block in self.blocks], weights, scale=scale, tol=1e-3)
+
+    def maps_on(self, part: Part) -> PerTerm[LinearMap | None]:
+        """Return each term's map on one unknown alone, or None if it does not read that unknown."""
+        data, *penalties = (map_on_part(term.map, part) for term in self.terms.mapped)
+        if data is not None and self.valid is not None:
+            data = masked_map(data, reshaped(self.valid, data.range.shape))
+        return self.terms.filled([data, *penalties, identity_map(part.of(self.domain))])
 
     def with_data(self, **changes: Any) -> "Problem":
         """Return the problem with another ``functional``, already bound, or ``shift``."""

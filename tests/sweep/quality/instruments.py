@@ -1,7 +1,8 @@
 """Seeded operators, each with a truth and the data that it would measure without noise.
 
 A flaw of the model is made here: the data then come from another operator than the one that the
-solver gets. `cases.py` adds the flaws of the recording. ``scale`` multiplies the size that is drawn.
+solver gets. `cases.py` adds the flaws of the recording. ``scale`` multiplies the size that is
+drawn.
 """
 
 from functools import cache, partial

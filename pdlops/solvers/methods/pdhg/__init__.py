@@ -1,4 +1,19 @@
-"""Restarted PDHG: the step T relaxed towards a solution, with weights that balance themselves."""
+"""The primal-dual hybrid gradient method, preconditioned and restarted: it takes every problem.
+
+For min R(x) + G(x) + sum of h_i(K_i x), one step T (`step.py`) maps z = (x, v) to
+
+    v_i+ = prox of sigma_i h_i* at v_i + sigma_i K_i x
+    x+   = prox of R, in the metric M, at x - M^-1 (sum of K_i* (2 v_i+ - v_i) + grad G(x))
+
+with M at least the sum of sigma_i K_i* K_i, plus the curvature of G (Chambolle and Pock, 2011). The
+k-th step after a restart at z0 is Halpern's,
+
+    z+ = k / (k + 1) (2 T z - z) + z0 / (k + 1),
+
+whose anchor z0 stops the iterates from spiralling (Lu and Yang, "Restarted Halpern PDHG for linear
+programming", 2024). Preconditioned steps on an image do not spiral, and are quicker as
+z+ = z + 1.8 (T z - z). `restarts.py` says when to restart, and `step_weights.py` moves the sigma_i.
+"""
 
 import math
 from contextlib import suppress
@@ -15,11 +30,8 @@ from pdlops.solvers.certificate.monitor import FeasibilityMonitor
 from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import first_order_seconds
 from pdlops.solvers.methods.pdhg import dispatch, restarts, step_weights
-from pdlops.solvers.methods.pdhg.audition import Audition
 from pdlops.solvers.methods.pdhg.step import Point, Step
-from pdlops.solvers.normal_operator.choice import metric_for
-from pdlops.solvers.normal_operator.metric import Metric
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.normal_operator.preconditioner import metric_for
 from pdlops.solvers.status import Status
 
 _OVER_RELAXATION = 1.8
@@ -29,25 +41,18 @@ _SHORT_PATIENCE = 200
 _ILL_POSED = 0.1
 # After so many steps without a feasible point, delta is suspected.
 _LONG_RUN = 1000
-# With a larger error than this, a change of metric starts afresh.
-_WORTH_GOING_ON = 1.0
 _REASONS = {"undecidable": "precision", "stalled": "stalled"}
 _FINDINGS = {"infeasible": Status.INFEASIBLE, "unbounded": Status.UNBOUNDED}
 
 
 class RestartedIteration(CertifiedIteration):
-    """z <- k / (k + 1) (2 T z - z) + z0 / (k + 1), at the k-th step after a restart at z0.
-
-    Halpern's anchor z0 stops the iterates from spiralling. Preconditioned steps on an image do not
-    spiral, and are quicker as z <- z + 1.8 (T z - z). ``model`` is as in `metric_for`.
-    """
+    """``preconditioner`` is a kind of `metric_for`."""
 
     name, may_fail = "restarted_pdhg", False
     # The dense methods must get their turn well within the default number of steps.
     most_patience = 12_000
     saved: ClassVar[dict[str, str]] = {
         **CertifiedIteration.saved,
-        "audition": "audition",  # before the rest, since it makes the step that they fill
         "step": "T",
         "point": "point",
         "anchor": "anchor",
@@ -56,64 +61,20 @@ class RestartedIteration(CertifiedIteration):
         "watchdog": "monitor",
     }
 
-    def __init__(self, plan: Plan, x: Array, duals: list[Array], model: str | None = None) -> None:
-        problem, model = dispatch.with_compiled_gradients(plan.problem), model or plan.model
-        metric = metric_for(problem, model)
-        self._use(problem, metric)
-        self.monitor = FeasibilityMonitor(problem, plan.tol, metric, is_cheap=model == "exact")
-        self._audition = Audition()
-        super().__init__(replace(plan, problem=problem), x, duals, model)
-
-    def _use(self, problem: Problem, metric: Metric) -> None:
+    def __init__(
+        self, plan: Plan, x: Array, duals: list[Array], preconditioner: str | None = None
+    ) -> None:
+        problem, kind = (
+            dispatch.with_compiled_gradients(plan.problem),
+            preconditioner or plan.preconditioner,
+        )
+        metric = metric_for(problem, kind)
         self.method = "restarted PDHG" + (f" with {metric.name}" if metric.name else "")
         self.T = Step(problem, metric)
         self._anchored = not (metric.is_spectral and problem.penalties)
         self._balancing = step_weights.ANCHORED if self._anchored else step_weights.ON_IMAGES
-
-    @property
-    def audition(self) -> Audition:
-        return self._audition
-
-    @audition.setter
-    def audition(self, audition: Audition) -> None:
-        self._follow(audition)
-        if audition.model != "auto":
-            self._use(self.problem, metric_for(self.problem, audition.model))
-            self.schedule = restarts.Schedule(self._anchored)
-
-    def _review_model(self) -> None:
-        """If the present metric's turn is over, change to the next."""
-        problem, before, run = self.problem, self.T, (self.checks, self.started, self.count)
-        if (
-            self.model != "auto"
-            or dense.is_affordable(problem)
-            or problem.cancellation.is_requested
-        ):
-            return
-        if not self._audition.is_due(problem, *run, before.safety):
-            return
-        audition = self._audition.after_turn(problem, *run)
-        metric = metric_for(problem, audition.model)
-        if metric is not before.metric:
-            with problem.cancellation.watching(None):
-                self._change_to(metric)
-        self._follow(audition)
-
-    def _follow(self, audition: Audition) -> None:
-        self._audition = audition
-        if audition.prefers_scaled:  # which then serves the certificate's solves better too
-            self.certifier.model = "scaled"
-
-    def _change_to(self, metric: Metric) -> None:
-        problem, before = self.problem, self.T
-        self.earlier_methods = [*self.earlier_methods, self.method]
-        x = before.admissible(self.point)
-        self._use(problem, metric)
-        if self.error < _WORTH_GOING_ON:
-            self.T.adopt(before.weights[: len(problem.blocks)])
-        else:  # a poor model drives x and the weights far off
-            x, self.duals = problem.start(None, None)
-        self.move_to(x)
+        self.monitor = FeasibilityMonitor(problem, plan.tol, metric, is_cheap=kind == "exact")
+        super().__init__(replace(plan, problem=problem), x, duals, kind)
 
     def step_seconds(self) -> float:
         # An operator of low rank is taken to be a dense matrix behind its functions.
@@ -135,9 +96,13 @@ class RestartedIteration(CertifiedIteration):
     def recover(self) -> None:
         self.move_to(self.x)
 
+    @property
+    def depends_on_probes(self) -> bool:
+        return self.certifier.preconditioner == "auto" and not dense.is_affordable(self.problem)
+
     def distrust_state(self) -> None:
         weights = self.T.weights[: len(self.problem.blocks)]
-        self._use(self.problem, self.T.metric)
+        self.T = Step(self.problem, self.T.metric)
         self.T.adopt(weights)
         self.move_to(self.x)
 
@@ -185,9 +150,6 @@ class RestartedIteration(CertifiedIteration):
         if restart:
             T.reweight(self._balancing.rebalanced(T.weights, *moves, errors))
         self.gave_up = self._is_too_slow()
-        if restart and not (self.verdict or self.gave_up):
-            with suppress(Stopped):
-                self._review_model()
 
     def _certify(self, mapped: Point, subgradient: Array) -> Certificate:
         """Judge T z, and return the errors that the weights follow."""

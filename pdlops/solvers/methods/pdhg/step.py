@@ -7,7 +7,7 @@ from typing import ClassVar
 from pdlops._arrays import Array, inner, norm
 from pdlops.functionals import interface as ask
 from pdlops.solvers.methods.pdhg import dispatch, step_weights
-from pdlops.solvers.normal_operator.metric import Inverse, Metric
+from pdlops.solvers.normal_operator.metrics import Inverse, Metric
 from pdlops.solvers.problem import PerTerm, Problem
 
 # The step condition is a strict inequality.

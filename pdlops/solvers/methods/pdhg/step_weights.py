@@ -14,7 +14,7 @@ from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional, Separable, relative
 from pdlops.solvers.certificate import Certificate
 from pdlops.solvers.certificate.dual_residual import typical
-from pdlops.solvers.normal_operator.metric import Metric
+from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Block, Problem
 
 # The noise as a share of the first misfit, where the fidelity does not tell it or allows less than

@@ -1,4 +1,18 @@
-"""Solving a model of the problem in compiled code, and correcting the model with few products."""
+"""Majorization-minimization with a quadratic surrogate for the misfit.
+
+With M the approximation of K* K from `normal_operator`, and r = K a - y at an origin a,
+
+    q(x) = ||r||^2 + 2 <K* r, x - a> + <x - a, M (x - a)>
+
+has the value and the gradient of ||K x - y||^2 at a. Each step minimizes R(x) + lambda q(x) / 2
+without the operator, and moves lambda towards q = delta^2. If M is exact, that is the problem
+itself. If not, M is raised above K* K, and one pair of products moves a beyond x. That is FISTA in
+the metric M (Beck and Teboulle, 2009; Hunter and Lange, "A tutorial on MM algorithms", 2004).
+
+`quadratic.py` holds q and lambda, in the `coordinates.py` where M is diagonal. `regularizer.py`
+writes R as a table, on which `sweeps.py` takes compiled PDHG steps. `splittings.py` and `newton.py`
+join the two, as `setup.py` chooses. `progress.py` says when to certify or give up.
+"""
 
 import math
 from dataclasses import replace
@@ -12,19 +26,19 @@ from pdlops._arrays import inner, norm
 from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import UNKNOWN, Candidate, worst
-from pdlops.solvers.certificate.duality import value
+from pdlops.solvers.certificate.duality import regularizer_value, value
 from pdlops.solvers.methods.base import Answer
-from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan
+from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan, Unsuitable
 from pdlops.solvers.methods.pdhg import dispatch
-from pdlops.solvers.methods.surrogate.gram import changes_nothing
 from pdlops.solvers.methods.surrogate.progress import Progress
-from pdlops.solvers.methods.surrogate.reading import reading_of
-from pdlops.solvers.methods.surrogate.subspace import Subspace
+from pdlops.solvers.methods.surrogate.regularizer import table_of
+from pdlops.solvers.normal_operator import normal_on_part, normal_operator
+from pdlops.solvers.normal_operator.low_rank import LowRank
 from pdlops.solvers.status import Status
 
 # To the certificate, which sizes its own effort by a run's steps, a round counts as this many.
 _STEPS_PER_ROUND = 3
-# The fidelity's dual takes up the others' residual where the model's curvature is above this
+# The fidelity's dual takes up the others' residual where the surrogate's curvature is above this
 # share of the coupling. Lower down, its own gap would grow by more than the residual shrinks.
 _RIDGE = 0.1
 # Without a radius to tell noise from signal, the first fit assumes this ratio of powers.
@@ -34,9 +48,9 @@ _UNSEEN = 0.01
 # A prox step this many times the distance of x from the background finds the subgradient; a longer
 # one would lose digits.
 _LONG_STEP = 30
-# A model that misses much of K* K makes the certificate's quick estimate too low and its full check
-# long, where a few more steps cost less. So the estimate starts out raised: by so much for each
-# unit of misfit, and at most by this factor.
+# A surrogate that misses much of K* K makes the certificate's quick estimate too low and its full
+# check long, where a few more steps cost less. So the estimate starts out raised: by so much for
+# each unit of misfit, and at most by this factor.
 _CAUTION, _MOST_CAUTION = 30.0, 5.0
 # Two products of one x may differ by so many rounding units of y.
 _ROUNDING_UNITS = 3
@@ -76,33 +90,60 @@ class SurrogateIteration(CertifiedIteration):
 
     @classmethod
     def applies(cls, plan: Plan) -> bool:
-        if not plan.precondition or dense.fits(plan.problem):
+        problem, squares = plan.problem, plan.problem.squares
+        if not plan.precondition or dense.fits(problem):
             return False
-        return reading_of(plan.problem) is not None
+        # An equality has no multiplier to steer.
+        if squares is None or squares.radius == 0:
+            return False
+        if not type(problem.domain) is type(problem.y) is np.ndarray:
+            return False
+        table = table_of(problem)
+        return table is not None and bool(
+            table.groups or table.own.has_weight or table.own.has_curvature
+        )
 
     def __init__(self, plan: Plan, x: NDArray, duals: list[NDArray]) -> None:
-        # Imported here, since it loads numba.
-        from pdlops.solvers.methods.surrogate.choice import splitting_for
-
         problem = dispatch.with_compiled_gradients(plan.problem)
-        reading = reading_of(problem)
-        assert reading is not None
-        model, regularizer = reading.model, reading.regularizer
-        self._layout, self._image, self._gain = regularizer.layout, regularizer.image, model.gain
-        self._scale = (reading.squares.weights / model.gain) ** 2
-        """The squared weights, in the units of the model."""
-        self._rounding = _ROUNDING_UNITS * problem.rounding * norm(self._scale**0.5 * problem.y)
-        self._new_splitting = partial(splitting_for, reading, plan.tol)
+        table, squares = table_of(problem), problem.squares
+        assert table is not None and squares is not None
+        normal = (
+            normal_operator(problem)
+            if not problem.parts
+            else normal_on_part(problem, 0).weighted(squares.weights)
+        )
+        found: Any = normal.approximation
+        has_low_rank = isinstance(found, LowRank) and not table.layout.is_complex
+        if has_low_rank:
+            found = found.singular_vectors(scales_columns=not table.groups)
+        # Without differences, only Newton's method does better than the other methods.
+        elif found is None or isinstance(found, LowRank) or not table.groups:
+            raise Unsuitable
+        # Imported here, since it loads numba.
+        from pdlops.solvers.methods.surrogate.setup import precision_for, splitting_for
+
+        self._layout, self._image = table.layout, table.image
+        self._gain = found.gain * float(np.max(squares.weights))
+        self._scale = (squares.weights / self._gain) ** 2
+        """The squared weights, in units where the weighted K has norm 1."""
+        self._is_denoising = not problem.parts and normal.is_denoising and np.all(self._scale)
+        data = self._scale**0.5 * problem.y
+        self._rounding = _ROUNDING_UNITS * problem.rounding * norm(data)
+        bound = None if squares.radius is None else (squares.radius / self._gain) ** 2
+        real = precision_for(table, data, plan.tol)
+        del data
+        self._new_splitting = partial(splitting_for, table, found, bound, real)
         self.splitting = self._new_splitting()
-        quadratic = self.splitting.model
-        self._follows = isinstance(model, Subspace) or not quadratic.is_exact
+        surrogate = self.splitting.surrogate
+        self._follows = has_low_rank or not surrogate.is_exact
         """Whether the origin moves at every step."""
         self.progress = Progress(plan.tol, takes_products=self._follows)
-        exact = "an exact" if quadratic.is_exact else "a corrected"
-        self.method = f"{self.splitting.name} on {exact} {quadratic.coordinates.name}"
+        exact = "an exact" if surrogate.is_exact else "a majorizing"
+        self.method = f"{self.splitting.name} on {exact} {surrogate.coordinates.name}"
         self._own_cost = 0.0
-        super().__init__(replace(plan, problem=problem), x, duals)
-        self.certifier.calibration = min(1 + _CAUTION * model.misfit, _MOST_CAUTION)
+        super().__init__(replace(plan, problem=problem), x, duals, "unscaled")
+        if not has_low_rank:
+            self.certifier.calibration = min(1 + _CAUTION * found.error, _MOST_CAUTION)
         # Zeros are kept as the problem's own, which take no memory.
         zeros = [problem.domain, *(block.map.range for block in problem.blocks)]
         x, *duals = (a if a.any() else zero for a, zero in zip([x, *duals], zeros, strict=True))
@@ -126,7 +167,7 @@ class SurrogateIteration(CertifiedIteration):
     def v(self) -> NDArray:
         if self._duals is not None:
             return self._duals[0]
-        return self.splitting.model.multiplier * self._scale * self.residual
+        return self.splitting.surrogate.multiplier * self._scale * self.residual
 
     @property
     def duals(self) -> list[NDArray]:
@@ -137,12 +178,14 @@ class SurrogateIteration(CertifiedIteration):
         self._duals = duals
 
     def _split_duals(self) -> list[NDArray]:
-        layout, duals, start = self._image, [], 0
+        layout, sweeps, duals = self._image, self.splitting.sweeps, []
+        has_members, start = iter(sweeps.table.has_member[:: layout.channels]), 0
         for block in self.problem.split:
-            dual = np.empty_like(block.map.range, order="C")
+            dual = np.zeros(block.map.range.shape, block.map.range.dtype)
             for part in dual.reshape(-1, *layout.shape):
-                part[...] = layout.shaped(self.splitting.sweeps.duals[start:][: layout.channels])
-                start += layout.channels
+                if next(has_members):
+                    part[...] = layout.shaped(sweeps.duals[start:][: layout.channels])
+                    start += layout.channels
             # Rounding in the sweeps' precision may have left it just outside its bounds.
             duals.append(block.functional.prox_conjugate(dual, float(np.finfo(dual.dtype).tiny)))
         return duals
@@ -158,6 +201,10 @@ class SurrogateIteration(CertifiedIteration):
         self.move_to(self.x)
         self._keep(UNKNOWN)
 
+    @property
+    def depends_on_probes(self) -> bool:
+        return True
+
     def distrust_state(self) -> None:
         self.move_to(self.x)
         self.splitting = self._new_splitting()
@@ -169,11 +216,13 @@ class SurrogateIteration(CertifiedIteration):
     def _begin(self) -> bool:
         """Set the solver up at x and the duals, and tell whether there is anything to solve."""
         splitting, layout = self.splitting, self._layout
-        sweeps, model = splitting.sweeps, splitting.model
+        sweeps, surrogate = splitting.sweeps, splitting.surrogate
         v, *others = self.duals
         misfit = inner(self.residual, self._scale * self.residual)
         pull = norm(v / np.sqrt(self._scale + (self._scale == 0))) if v.any() else 0.0
-        if not pull and misfit > 2 * (model.bound or 0.0):
+        # A start that nearly fits is kept, unless it is flat and so gives the steps no scale.
+        enough = (2 if regularizer_value(self.problem, self.x) else 1) * (surrogate.bound or 0.0)
+        if not pull and misfit > enough:
             self._fit_roughly(misfit)
         sweeps.x[:] = 0
         sweeps.measure_from(self.origin)
@@ -182,42 +231,48 @@ class SurrogateIteration(CertifiedIteration):
         splitting.measure()
 
         # At a solution, the data pull on x as hard as the regularizer does.
-        own, stiffness = sweeps.regularizer.own, model.coordinates.stiffness
-        x = layout.flat(self.x) - sweeps.regularizer.center
+        own, stiffness = sweeps.table.own, surrogate.coordinates.stiffness
+        x = layout.flat(self.x) - sweeps.table.center
         weight = np.where(own.weight < math.inf, own.weight, 0.0)
         forces = weight + own.curvature * abs(x)
         forces += splitting.strength * math.sqrt(sweeps.squared_norm / (4 * len(layout.grid)))
         size, force = norm(x * stiffness**0.5), norm(forces / stiffness**0.5)
         if not (size > 0 and force > 0 and (splitting.cost > 0 or not others)):
             return False
-        if model.bound is None:
-            model.multiplier = self._gain**2
+        if surrogate.bound is None:
+            surrogate.multiplier = self._gain**2
         else:
-            model.multiplier = (pull or force / math.sqrt(splitting.share)) / math.sqrt(model.bound)
-        model.forget()
+            surrogate.multiplier = (pull or force / math.sqrt(splitting.share)) / math.sqrt(
+                surrogate.bound
+            )
+        surrogate.forget()
         self._rebase()
-        slope = pull / math.sqrt(model.value or 1.0) * layout.flat(self._gradient)
+        slope = pull / math.sqrt(surrogate.value or 1.0) * layout.flat(self._gradient)
         splitting.start_from(slope, size, force)
-        self.progress.begin(model.multiplier)
+        self.progress.begin(surrogate.multiplier)
         self._has_begun = True
         return True
 
     def _fit_roughly(self, misfit: float) -> None:
         """Add the best constant to x, then a damped fit of the rest."""
-        problem, model, layout = self.problem, self.splitting.model, self._layout
-        coordinates = model.coordinates
+        problem, surrogate, layout = self.problem, self.splitting.surrogate, self._layout
+        coordinates = surrogate.coordinates
         gradient = layout.flat(problem.data.map.adjoint(self._scale * self.residual))
         slope, level = coordinates.of_slope(gradient), 0.0
         constant = np.zeros_like(gradient)
         constant[: self._image.channels * math.prod(layout.grid)] = 1
         if problem.split:
             ones = coordinates.of(constant)
-            rate, curved = float(slope @ ones), model.symbol * ones
+            rate, curved = float(slope @ ones), surrogate.symbol * ones
             if (curvature := float(ones @ curved)) > _UNSEEN * self.splitting.share * gradient.size:
                 level = -rate / curvature
                 misfit, slope = misfit + level * rate, slope + level * curved
-        ridge = _TYPICAL_NOISE if model.bound is None else model.bound / max(misfit, model.bound)
-        move = level * constant - coordinates.back(slope / (model.symbol + ridge))
+        ridge = (
+            _TYPICAL_NOISE
+            if surrogate.bound is None
+            else surrogate.bound / max(misfit, surrogate.bound)
+        )
+        move = level * constant - coordinates.back(slope / (surrogate.symbol + ridge))
         move = layout.shaped(move).reshape(self.origin.shape)
         self.move_to(problem.primal.project(self.origin + move.astype(self.origin.dtype)))
 
@@ -228,7 +283,7 @@ class SurrogateIteration(CertifiedIteration):
             self.gave_up = True
             return
         splitting, progress = self.splitting, self.progress
-        sweeps, model = splitting.sweeps, splitting.model
+        sweeps, surrogate = splitting.sweeps, splitting.surrogate
         self._x = self._residual = self._duals = self._gradient = None
         sweeps.measure_from(self.origin)
         splitting.advance()
@@ -237,12 +292,12 @@ class SurrogateIteration(CertifiedIteration):
             self._rebase(splitting.cost - gap - before)
 
         if not self._follows and isinstance(self._scale, float):
-            misfit = max(model.misfit(), 0.0)
+            misfit = max(surrogate.misfit(), 0.0)
             residual = math.sqrt(misfit / self._scale)
         else:
             misfit = inner(self.residual, self._scale * self.residual)
             residual = norm(self.residual)
-        progress.note(self._estimate(gap, misfit), model.multiplier)
+        progress.note(self._estimate(gap, misfit), surrogate.multiplier)
         # Differences that all vanish give the steps no scale.
         is_flat = self.problem.split and not splitting.cost
         if progress.has_failed or is_flat or not math.isfinite(residual):
@@ -258,21 +313,21 @@ class SurrogateIteration(CertifiedIteration):
 
     def _estimate(self, gap: float, misfit: float) -> float:
         """Return the relative error as far as it shows without the duals' residual."""
-        model, cost = self.splitting.model, self.splitting.cost + self._own_cost
-        if model.bound is None:
-            return ask.relative(gap, cost + model.multiplier * misfit / 2)
-        miss = abs(misfit - model.bound) / 2
-        return max(ask.relative(gap + model.multiplier * miss, cost), miss / model.bound)
+        surrogate, cost = self.splitting.surrogate, self.splitting.cost + self._own_cost
+        if surrogate.bound is None:
+            return ask.relative(gap, cost + surrogate.multiplier * misfit / 2)
+        miss = abs(misfit - surrogate.bound) / 2
+        return max(ask.relative(gap + surrogate.multiplier * miss, cost), miss / surrogate.bound)
 
     def _rebase(self, gain: float = 0.0) -> None:
-        """Make x the origin, where the model takes the true misfit and gradient.
+        """Make x the origin, where the surrogate takes the true misfit and gradient.
 
         ``gain`` is how much the cost of the differences has surely risen since the last origin.
         """
-        model, residual, change = self.splitting.model, self.residual, 0.0
-        if not model.is_exact:
+        surrogate, residual, change = self.splitting.surrogate, self.residual, 0.0
+        if not surrogate.is_exact:
             moved = residual - self._origin_residual
-            # Rounding in the products must not be taken for a fault of the model.
+            # Rounding in the products must not be taken for a fault of the surrogate.
             change = max(math.sqrt(inner(moved, self._scale * moved)) - self._rounding, 0.0) ** 2
             self._origin_residual = residual
         before, self._own_cost = self._own_cost, value(self.problem.primal, self.x)
@@ -281,7 +336,7 @@ class SurrogateIteration(CertifiedIteration):
         self.origin = self.x
         self.splitting.rebase()
         gain += self._own_cost - before
-        model.rebase(inner(residual, weighted), self._layout.flat(self._gradient), change, gain)
+        surrogate.rebase(inner(residual, weighted), self._layout.flat(self._gradient), change, gain)
         self.progress.note_origin()
 
     # The verdict
@@ -311,30 +366,30 @@ class SurrogateIteration(CertifiedIteration):
 
     def _candidate(self) -> Candidate:
         """Return x within its bounds, with duals that add up to as little as can be had cheaply."""
-        problem, model, layout = self.problem, self.splitting.model, self._layout
+        problem, surrogate, layout = self.problem, self.splitting.surrogate, self._layout
         x, residual = problem.primal.project(self.x), self.residual
         gradient, self._gradient = self._gradient, None
         if np.array_equal(x, self.x):
             x = self.x
         else:
             residual, gradient = problem.data.forward(x), None
-        v, duals = model.multiplier * self._scale * residual, self._split_duals()
+        v, duals = surrogate.multiplier * self._scale * residual, self._split_duals()
         if gradient is None:
             slope = problem.data.map.adjoint(v)
         else:
-            slope = np.multiply(gradient, model.multiplier, out=gradient)
+            slope = np.multiply(gradient, surrogate.multiplier, out=gradient)
         for block, dual in zip(problem.split, duals, strict=True):
             slope += block.map.adjoint(dual)
         subgradient = self._subgradient(x, -slope)
         slope += subgradient
 
-        if changes_nothing(problem) and np.all(self._scale):
+        if self._is_denoising:
             # The fidelity's dual can take up all the rest, which proves the gap.
             v -= slope.reshape(v.shape)
             slope = problem.domain
-        elif model.is_exact:
-            ridge = _RIDGE * self.splitting.coupling / model.multiplier
-            move = layout.shaped(model.least_squares(layout.flat(slope), ridge))
+        elif surrogate.is_exact:
+            ridge = _RIDGE * self.splitting.coupling / surrogate.multiplier
+            move = layout.shaped(surrogate.least_squares(layout.flat(slope), ridge))
             change = self._scale * problem.data.map.forward(move.astype(slope.dtype))
             v -= change
             slope -= problem.data.map.adjoint(change)

@@ -1,4 +1,4 @@
-"""The coordinates in which a model of K* K is diagonal, for arrays as a `Layout` stores them."""
+"""The coordinates in which the surrogate is diagonal, for arrays as a `Layout` stores them."""
 
 import math
 from dataclasses import replace
@@ -9,16 +9,15 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from pdlops._arrays.transforms import workers_for
-from pdlops.solvers.methods.surrogate.gram import Model
 from pdlops.solvers.methods.surrogate.regularizer import Layout
-from pdlops.solvers.methods.surrogate.subspace import BLOCK, Subspace
 from pdlops.solvers.normal_operator.bases import Basis
+from pdlops.solvers.normal_operator.low_rank import BLOCK, SingularVectors
 
 
 class Entries:
     """The entries themselves. Subclasses have other coordinates, which are flat and real too."""
 
-    name = "diagonal model"
+    name = "diagonal surrogate"
     is_complete = True
     """Whether they tell all displacements apart."""
     stiffness: Any = 1.0
@@ -54,7 +53,7 @@ class Transformed(Entries):
         self._type = np.result_type(real, np.complex64 if layout.is_complex else real)
         if basis.vectors is not None:
             basis = replace(basis, vectors=basis.vectors.astype(self._type))
-        self.basis, self.name = basis, f"model in {basis.name}"
+        self.basis, self.name = basis, f"surrogate in {basis.name}"
         self._like = np.broadcast_to(np.zeros((), self._type), basis.shape)
 
     def stored(self, symbol: Any) -> NDArray:
@@ -75,7 +74,7 @@ class HalfSpectrum(Entries):
 
     def __init__(self, layout: Layout, real: type[np.floating], basis: Basis) -> None:
         super().__init__(layout, real)
-        self._shape, self.name = basis.shape, f"model in {basis.name}"
+        self._shape, self.name = basis.shape, f"surrogate in {basis.name}"
         size = basis.shape[-1]
         self._weights = np.where(2 * np.arange(size // 2 + 1) % size, math.sqrt(2), 1).astype(real)
         """A coefficient whose mirror image is left out counts for both."""
@@ -102,12 +101,12 @@ class Projected(Entries):
 
     is_complete = False
 
-    def __init__(self, layout: Layout, real: type[np.floating], subspace: Subspace) -> None:
+    def __init__(self, layout: Layout, real: type[np.floating], singular: SingularVectors) -> None:
         super().__init__(layout, real)
-        self._vectors = subspace.vectors
+        self._vectors = singular.vectors
         self.rounding = float(np.finfo(self._vectors.dtype).eps)
-        self.stiffness = layout.flat(np.asarray(subspace.stiffness), real)
-        self.name = f"model of rank {len(self._vectors)}"
+        self.stiffness = layout.flat(singular.scales, real)
+        self.name = f"surrogate of rank {len(self._vectors)}"
 
     def stored(self, symbol: Any) -> NDArray:
         return symbol.astype(self.real)
@@ -153,13 +152,3 @@ class Leading(Entries):
         x = np.zeros(math.prod(self.layout.shape), self.real)
         x[: self._size] = self._inner.back(c)
         return x
-
-
-def coordinates_of(model: Model, layout: Layout, real: type[np.floating]) -> Entries:
-    if isinstance(model, Subspace):
-        return Projected(layout, real, model)
-    if model.basis is None:
-        return Entries(layout, real)
-    if model.basis.kind == "FFT" and not layout.is_complex:
-        return HalfSpectrum(layout, real, model.basis)
-    return Transformed(layout, real, model.basis)

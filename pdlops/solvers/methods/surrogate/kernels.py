@@ -1,4 +1,4 @@
-"""The loops of the model solver; `model/sweeps.py` and `model/splittings.py` give their meaning.
+"""The loops of the method; `sweeps.py` and `splittings.py` give their meaning.
 
 The taps of a stencil come as tuples, whose length is part of their type, so the compiler unrolls
 them and vectorises the loop around them. Indices are unsigned, which spares the test for negative
@@ -170,13 +170,13 @@ def value_and_gap(arrays: Any, tables: Any, points: int, room: NDArray) -> tuple
 
 @_sum
 def data_step(
-    c: NDArray, pull: NDArray, model: Any, coupling: Any, multiplier: Any, move: NDArray
+    c: NDArray, pull: NDArray, surrogate: Any, coupling: Any, multiplier: Any, move: NDArray
 ) -> tuple[float, float]:
     """Set ``move`` to the m that minimizes multiplier q(c + m) / 2 + <pull, m> + coupling m^2 / 2.
 
     Return q(c + m) - q(0), and the rate at which that falls with the multiplier.
     """
-    (slope, symbol), one = model, c.dtype.type(1)
+    (slope, symbol), one = surrogate, c.dtype.type(1)
     rise = fall = c.dtype.type(0)
     for i in range(c.size):
         give = one / (at(coupling, i) + multiplier * symbol[i])

@@ -1,4 +1,4 @@
-"""A separable regularizer under a model of low rank, by Newton's method on the dual.
+"""A separable regularizer under a surrogate of low rank, by Newton's method on the dual.
 
 Proximal steps make the dual smooth, as in Li, Sun and Toh, "A highly efficient semismooth Newton
 augmented Lagrangian method for solving Lasso problems", SIAM Journal on Optimization 28, 2018.
@@ -26,7 +26,7 @@ _NEARLY_ALL = 0.999
 
 
 class DualNewton(Splitting):
-    """Minimizes the model problem plus coupling ||x - center||^2 / 2, then moves the center to x.
+    """Minimizes the problem plus coupling ||x - center||^2 / 2, then moves the center to x.
 
     With A = sqrt(symbol) V and b = slope / sqrt(symbol), q is a constant plus ||A x + b||^2. The
     dual w is the multiplier times that residual, and x is a prox at center - A* w / coupling. The
@@ -44,10 +44,10 @@ class DualNewton(Splitting):
     }
     rounds_per_step = 4
 
-    def __init__(self, sweeps: Sweeps, model: Surrogate, share: float) -> None:
-        super().__init__(sweeps, model, share)
-        assert isinstance(model.coordinates, Projected)
-        self._basis, self._roots = model.coordinates, np.sqrt(model.symbol)
+    def __init__(self, sweeps: Sweeps, surrogate: Surrogate, share: float) -> None:
+        super().__init__(sweeps, surrogate, share)
+        assert isinstance(surrogate.coordinates, Projected)
+        self._basis, self._roots = surrogate.coordinates, np.sqrt(surrogate.symbol)
         self._dual: Any = None
         self._center = np.zeros_like(sweeps.x)
         self._least_coupling = self._unsettled = math.nan
@@ -58,8 +58,8 @@ class DualNewton(Splitting):
         self._center = np.zeros_like(self._center)
         self._dual = self._basis.of_slope(slope) / self._roots
         if not self._dual.any():
-            residual = self.model.slope / self._roots
-            self._dual = residual * (force / np.linalg.norm(self.model.slope))
+            residual = self.surrogate.slope / self._roots
+            self._dual = residual * (force / np.linalg.norm(self.surrogate.slope))
 
     def rebase(self) -> None:
         self._center = self._center - self.sweeps.x
@@ -70,29 +70,35 @@ class DualNewton(Splitting):
         return self._unsettled
 
     def round(self) -> None:
-        sweeps, model, basis, roots = self.sweeps, self.model, self._basis, self._roots
-        tie, offset, dual = self.coupling * basis.stiffness, model.slope / roots, self._dual
-        room = None if model.bound is None else model.bound - model.value + float(offset @ offset)
+        sweeps, surrogate, basis, roots = self.sweeps, self.surrogate, self._basis, self._roots
+        tie, offset, dual = self.coupling * basis.stiffness, surrogate.slope / roots, self._dual
+        room = (
+            None
+            if surrogate.bound is None
+            else surrogate.bound - surrogate.value + float(offset @ offset)
+        )
         if not 0 < np.linalg.norm(dual) < math.inf or (room is not None and not room > 0):
-            model.multiplier = math.inf  # the ball is empty or does not bind, which ends the run
+            surrogate.multiplier = (
+                math.inf
+            )  # the ball is empty or does not bind, which ends the run
             return
 
         def multiplier(dual: NDArray) -> float:
-            return model.multiplier if room is None else float(np.linalg.norm(dual)) / room**0.5
+            return surrogate.multiplier if room is None else float(np.linalg.norm(dual)) / room**0.5
 
         def move_to(target: NDArray) -> NDArray:
             sweeps.target[:] = target
             return sweeps.prox(tie)
 
-        model.multiplier = multiplier(dual)
-        push = basis.back(roots * dual) + model.multiplier * model.unseen
+        surrogate.multiplier = multiplier(dual)
+        push = basis.back(roots * dual) + surrogate.multiplier * surrogate.unseen
         target = self._center - push / self.coupling
         x = move_to(target)
-        gradient = dual / model.multiplier - offset - roots * basis.of(x)
+        gradient = dual / surrogate.multiplier - offset - roots * basis.of(x)
         hessian = roots * basis.gram(sweeps.compliance(x, tie)) * roots[:, None]
-        hessian[np.diag_indices_from(hessian)] += 1 / model.multiplier
+        hessian[np.diag_indices_from(hessian)] += 1 / surrogate.multiplier
         if room is not None:
-            hessian -= _NEARLY_ALL / model.multiplier * np.outer(dual, dual) / (dual @ dual)
+            hessian -= _NEARLY_ALL / surrogate.multiplier * np.outer(dual, dual) / (dual @ dual)
         direction = -_solved(hessian, gradient)
         decrement = -float(gradient @ direction)
 
@@ -108,8 +114,8 @@ class DualNewton(Splitting):
             low, high = (length, high) if slope < 0 else (low, length)
             length = (low + high) / 2 if low else high / 4
 
-        self._dual, sweeps.x[:], model.multiplier = moved, x, multiplier(moved)
-        model.position = basis.of(x)
+        self._dual, sweeps.x[:], surrogate.multiplier = moved, x, multiplier(moved)
+        surrogate.position = basis.of(x)
         self.rounds, self.steps = self.rounds + 1, self.steps + 1
         gain = float((x - self._center) @ (tie * (x - self._center)))
         if decrement <= _SOLVED * gain:

@@ -1,9 +1,9 @@
-"""When the model solver moves its origin, asks for a certificate, or gives up."""
+"""When the method moves its origin, asks for a certificate, or gives up."""
 
 import math
 from typing import ClassVar
 
-# The origin of an exact model follows each time the error has fallen by this factor.
+# The origin of an exact surrogate follows each time the error has fallen by this factor.
 _REBASE_AFTER = 1000
 # Errors fall at best like this power of the steps. That tells when a certificate may next pass,
 # though never sooner or later than these multiples of the steps so far. Where steps take products,
@@ -21,7 +21,7 @@ _STEPS_PER_DIGIT = 80
 # far above, x lags behind the duals. Restarted PDHG, which follows the certificate, mends that.
 _LONG_RUN, _LAG = 64, 10.0
 # A multiplier that has moved this far says that the ball is empty, or that it does not bind. An
-# error that has grown as much says that the model is too low.
+# error that has grown as much says that the surrogate is too low.
 _RUNAWAY = 1e8
 
 

@@ -1,4 +1,4 @@
-"""The model of the squared misfit, and the multiplier that prices it."""
+"""The quadratic surrogate for the squared misfit, and the multiplier that prices it."""
 
 import math
 from typing import Any, ClassVar
@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 from pdlops.solvers.methods.surrogate import kernels
 from pdlops.solvers.methods.surrogate.coordinates import Entries
 
-# Where a step shows the model to be too low, it is raised a little more than that. If it was far
-# too low, the momentum is dropped as well.
+# Where a step shows the surrogate to be too low, it is raised a little more than that. If it was
+# far too low, the momentum is dropped as well.
 _SPARE, _FAR_TOO_LOW = 1.05, 1.3
 # The k-th step since then is extrapolated by k / (k + this).
 _MOMENTUM_DELAY = 2
 # The logarithm of the multiplier moves by at most this at once. Newton's method on it goes on in
 # the next round once its moves are short.
 LONGEST_MOVE, _SHORT_MOVE, _MOST_TRIES = 0.7, 0.1, 3
-# The ball of a model that lies above K* K may be empty, and would drive the multiplier up without
-# end. So between two corrections that moves by these factors at most, and it does not rise while
-# the misfit would reach the bound anyway, at its present pace, within so many corrections.
+# The ball of a surrogate that lies above K* K may be empty, and would drive the multiplier up
+# without end. So between two corrections that moves by these factors at most, and it does not rise
+# while the misfit would reach the bound anyway, at its present pace, within so many corrections.
 _MOST_RISE, _MOST_FALL, _FORESIGHT = 1.33, 2.5, 8.0
 
 
@@ -27,7 +27,7 @@ class Surrogate:
     """q(c) = value + 2 <slope, c> + <c, symbol c>, in the coordinates c of a displacement.
 
     K is scaled to have norm 1. The fidelity is multiplier q / 2, and the multiplier is steered
-    until q is ``bound``, or stays as it is if that is None. A model that is not exact must lie
+    until q is ``bound``, or stays as it is if that is None. A surrogate that is not exact must lie
     above the true misfit.
     """
 
@@ -61,7 +61,7 @@ class Surrogate:
         """Drop what was carried from one origin to the next."""
         self.limits = 0.0, math.inf
         self._true_slope: Any = None
-        """That of the misfit at the origin, if the model is not exact."""
+        """That of the misfit at the origin, if the surrogate is not exact."""
         self._lead: Any = None
         """The point at which it touches the true misfit."""
         self._streak = 0
@@ -72,15 +72,15 @@ class Surrogate:
         return self.value + kernels.rise(self.position, self.slope, symbol)
 
     def way(self) -> NDArray:
-        """Return the iterate less the point at which the model is true."""
+        """Return the iterate less the point at which the surrogate is true."""
         return self.position if self._lead is None else self.position - self._lead
 
     def rebase(self, misfit: float, slope: NDArray, change: float, gain: float) -> None:
         """Make the iterate the origin, given the true misfit there and half its gradient.
 
-        A model that is not exact then touches the truth at a point beyond, as in FISTA, where that
-        is known by linearity. For it, ``change`` is ||K d||^2 for the displacement d, and ``gain``
-        how much the regularizer has surely risen along d.
+        A surrogate that is not exact then touches the truth at a point beyond, as in FISTA, where
+        that is known by linearity. For it, ``change`` is ||K d||^2 for the displacement d, and
+        ``gain`` how much the regularizer has surely risen along d.
         """
         coordinates, step = self.coordinates, self.position
         whole, slope = slope, coordinates.of_slope(slope)
@@ -131,8 +131,8 @@ class Surrogate:
         real, move = self.coordinates.real, np.empty_like(pull)
 
         def tried() -> tuple[float, float]:
-            model, multiplier = (self.slope, self.symbol), real(self.multiplier)
-            return kernels.data_step(self.position, pull, model, coupling, multiplier, move)
+            surrogate, multiplier = (self.slope, self.symbol), real(self.multiplier)
+            return kernels.data_step(self.position, pull, surrogate, coupling, multiplier, move)
 
         rise, fall = tried()
         for _ in range(_MOST_TRIES):

@@ -17,7 +17,7 @@ from pdlops.functionals.interface import Separable
 from pdlops.operators.stacked import map_on_part
 from pdlops.operators.structure import Stencil
 from pdlops.operators.symmetrized import SymmetrizedGradient
-from pdlops.solvers.problem import Block, Problem, remembered
+from pdlops.solvers.problem import Block, Problem
 
 # More differences at a point than this, as in a cube with many channels, make too long a table.
 _MOST_MEMBERS = 24
@@ -104,7 +104,7 @@ class Group(NamedTuple):
     softness: float
 
 
-class Regularizer(NamedTuple):
+class DifferenceTable(NamedTuple):
     """The groups' costs plus ``own`` at x - center; all arrays are stored as in ``layout``."""
 
     layout: Layout
@@ -114,6 +114,19 @@ class Regularizer(NamedTuple):
     groups: list[Group]
     own: Separable
     center: float | NDArray
+    stencils: list[Stencil]
+
+    @property
+    def has_member(self) -> list[bool]:
+        """For each row of the problem's duals, whether it is a member's and not always zero."""
+        if self.layout != self.image:
+            return [True] * len(self.members)
+        return [
+            stencil.dims[axis] > 1
+            for stencil in self.stencils
+            for axis in stencil.axes
+            for _ in range(self.layout.channels)
+        ]
 
 
 class _Cost(NamedTuple):
@@ -126,8 +139,15 @@ class _Cost(NamedTuple):
     emphasis: NDArray | None = None
 
 
-def regularizer_of(problem: Problem) -> Regularizer | None:
+def table_of(problem: Problem) -> DifferenceTable | None:
     """Return the table of a problem's regularizer, if it has one."""
+    if not problem.parts:
+        return _of_one_unknown(problem)
+    image = without_field(problem)
+    return None if image is None else _with_field(image, problem.split[-1])
+
+
+def _of_one_unknown(problem: Problem) -> DifferenceTable | None:
     base, center = ask.uncentered(problem.primal)
     own, domain = ask.separable_form(base), problem.domain
     if own is None or problem.smooth or (own.has_weight and is_complex(domain)):
@@ -140,7 +160,7 @@ def regularizer_of(problem: Problem) -> Regularizer | None:
     channels = {axis - 1 for cost in costs for axis in cost.axes if axis}
     if len(shapes) > 1 or any(channels & set(stencil.axes) for stencil in stencils):
         return None
-    if any(stencil.dims[axis] < 2 for stencil in stencils for axis in stencil.axes):
+    if any(all(stencil.dims[axis] == 1 for axis in stencil.axes) for stencil in stencils):
         return None
     layout = Layout(shapes.pop(), tuple(sorted(channels)), is_complex(domain))
     if layout.channels * sum(len(stencil.axes) for stencil in stencils) > _MOST_MEMBERS:
@@ -159,7 +179,7 @@ def regularizer_of(problem: Problem) -> Regularizer | None:
             groups.append(Group(low, low + size, cost.radius, cost.softness))
     own = Separable(*(layout.per_entry(each, domain) for each in own.parameters))
     center = 0.0 if center is None else layout.flat(center + domain)
-    return Regularizer(layout, layout, members, groups, own, center)
+    return DifferenceTable(layout, layout, members, groups, own, center, stencils)
 
 
 def _cost(block: Block) -> _Cost | None:
@@ -183,33 +203,27 @@ def _cost(block: Block) -> _Cost | None:
 def _differences(
     layout: Layout, stencil: Stencil, shift: NDArray | None, emphasis: NDArray | None
 ) -> list[Member]:
-    """Return the forward differences along each axis in turn, for every channel."""
+    """Return the forward differences for every channel, along each axis that has any."""
     count = len(stencil.axes) * layout.channels
     centers = [0.0] * count if shift is None else layout.rows(shift)
     factors: list = [1.0] * count
     if emphasis is not None:
         factors = layout.rows(emphasis * (1 + 1j) if layout.is_complex else emphasis)
     members: list[Member] = []
-    for axis, step in zip(stencil.axes, stencil.spacing, strict=True):
+    for direction, (axis, step) in enumerate(zip(stencil.axes, stencil.spacing, strict=True)):
+        if stencil.dims[axis] == 1:
+            continue
         place = axis - sum(each < axis for each in layout.channel_axes)
         stride = math.prod(layout.grid[place + 1 :])
         for channel in range(layout.channels):
             taps = Tap(channel, 0, -1 / step), Tap(channel, stride, 1 / step)
-            index = len(members)
+            index = direction * layout.channels + channel
             members.append(Member(taps, (place,), centers[index], factors[index]))
     return members
 
 
 def without_field(problem: Problem) -> Problem | None:
     """Return the problem with TV in the place of its TGV, if that is all that makes its parts."""
-    image = _without_field(problem)
-    if image is None:
-        return None
-    return image.with_data(functional=problem.data.functional, shift=problem.y)
-
-
-@remembered
-def _without_field(problem: Problem) -> Problem | None:
     if [part.hidden for part in problem.parts] != [False, True] or problem.valid is not None:
         return None
     if len(problem.split) != 2 or problem.smooth:
@@ -226,10 +240,10 @@ def _without_field(problem: Problem) -> Problem | None:
     return Problem(primal, replace(problem.data, map=K), (replace(first, map=D),))
 
 
-def with_field(image: Problem, second: Block) -> Regularizer | None:
+def _with_field(image: Problem, second: Block) -> DifferenceTable | None:
     """Return the table of TGV, from `without_field` and the term on the field's differences."""
-    tv, size = regularizer_of(image), ask.group_form(second.functional)
-    if tv is None or size is None:
+    tv, size = _of_one_unknown(image), ask.group_form(second.functional)
+    if tv is None or size is None or not all(tv.has_member):
         return None
     channels = tv.layout.channels
     directions = len(tv.members) // channels
@@ -264,4 +278,6 @@ def with_field(image: Problem, second: Block) -> Regularizer | None:
         return result
 
     own = Separable(*map(extended, tv.own.parameters, Separable().parameters))
-    return Regularizer(layout, tv.layout, members, groups, own, extended(tv.center, 0.0))
+    return DifferenceTable(
+        layout, tv.layout, members, groups, own, extended(tv.center, 0.0), tv.stencils
+    )

@@ -6,7 +6,7 @@ own.
 """
 
 import math
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pdlops._runtime.threads import run_together, thread_count
 from pdlops.solvers.methods.surrogate import kernels
-from pdlops.solvers.methods.surrogate.regularizer import Regularizer
+from pdlops.solvers.methods.surrogate.regularizer import DifferenceTable
 
 _RELAXATION = 1.95
 # A thread's share of a batch, in entries times steps, that outweighs waking it.
@@ -31,10 +31,10 @@ class Sweeps:
 
     saved: ClassVar[dict[str, str]] = {"x": "_x", "target": "_target", "duals": "_duals"}
 
-    def __init__(self, regularizer: Regularizer, real: type[np.floating]) -> None:
-        self.regularizer, self.real = regularizer, real
-        members, channels = regularizer.members, regularizer.layout.channels
-        self.points = math.prod(regularizer.layout.grid)
+    def __init__(self, table: DifferenceTable, real: type[np.floating]) -> None:
+        self.table, self.real = table, real
+        members, channels = table.members, table.layout.channels
+        self.points = math.prod(table.layout.grid)
         self._margin = max((tap.shift for member in members for tap in member.taps), default=1)
         self._inside = slice(self._margin, -self._margin)
         self._x = np.zeros(channels * self.points + 2 * self._margin, real)
@@ -44,7 +44,7 @@ class Sweeps:
         for row, member in zip(self._exists[:, self._inside], members, strict=True):
             row[:] = True
             for axis in member.edges:
-                lines = row.reshape(regularizer.layout.grid).swapaxes(0, axis)
+                lines = row.reshape(table.layout.grid).swapaxes(0, axis)
                 lines[-member.edges.count(axis) :] = False
         self._emphasis: Any = real(1)
         if not all(isinstance(member.emphasis, float) for member in members):
@@ -69,6 +69,7 @@ class Sweeps:
         return self._duals[:, self._inside]
 
     def set_duals(self, rows: list[NDArray]) -> None:
+        rows = list(compress(rows, self.table.has_member))
         for own, row, exists in zip(self.duals, rows, self._exists[:, self._inside], strict=True):
             own[:] = row * exists
 
@@ -76,15 +77,15 @@ class Sweeps:
         """Return where in the flat arrays each channel and each member finds its taps."""
         real, place, margin = self.real, np.uint64, self._margin
         rows = [k * self._duals.shape[1] + margin for k in range(len(self._duals))]
-        firsts = [c * self.points + margin for c in range(self.regularizer.layout.channels)]
-        members = self.regularizer.members
+        firsts = [c * self.points + margin for c in range(self.table.layout.channels)]
+        members = self.table.members
         reads = [[(firsts[c] + shift, w) for c, shift, w in member.taps] for member in members]
         readers: list[list[tuple[int, float]]] = [[] for _ in firsts]
         for row, member in zip(rows, members, strict=True):
             for channel, shift, weight in member.taps:
                 readers[channel].append((row - shift, weight))
 
-        def table(starts: list[int], taps: list[list[tuple[int, float]]]) -> tuple[Any, ...]:
+        def places(starts: list[int], taps: list[list[tuple[int, float]]]) -> tuple[Any, ...]:
             # The kernels need as many taps in each entry, so some get taps of no weight.
             most = max(map(len, taps), default=0)
             filled = [each + [(margin, 0.0)] * (most - len(each)) for each in taps]
@@ -96,14 +97,14 @@ class Sweeps:
         most = math.sqrt(np.finfo(real).max)
         groups = [
             (low, high, real(min(radius, most)), real(softness))
-            for low, high, radius, softness in self.regularizer.groups
+            for low, high, radius, softness in self.table.groups
         ]
-        return table(firsts, readers), table(rows, reads), tuple(groups)
+        return places(firsts, readers), places(rows, reads), tuple(groups)
 
     def _squared_norm(self) -> float:
         """Bound that of the differences by Schur's test."""
-        sums = [0.0] * self.regularizer.layout.channels
-        for member in self.regularizer.members:
+        sums = [0.0] * self.table.layout.channels
+        for member in self.table.members:
             row = sum(abs(tap.weight) for tap in member.taps)
             for tap in member.taps:
                 sums[tap.channel] += row * abs(tap.weight)
@@ -120,11 +121,11 @@ class Sweeps:
         """Take the differences and bounds of an origin, unless they are at hand."""
         if origin is self._origin:
             return
-        regularizer, points = self.regularizer, self.points
-        flat = regularizer.layout.flat(origin)
+        table, points = self.table, self.points
+        flat = table.layout.flat(origin)
         self._origin, self._ahead = origin, np.zeros_like(self._x)
         self._offsets = np.zeros_like(self._duals)
-        for row, member in zip(self._offsets[:, self._inside], regularizer.members, strict=True):
+        for row, member in zip(self._offsets[:, self._inside], table.members, strict=True):
             count = points - max(tap.shift for tap in member.taps)
             first, *others = (
                 tap.weight * flat[tap.channel * points + tap.shift :][:count] for tap in member.taps
@@ -134,13 +135,13 @@ class Sweeps:
             if not isinstance(member.center, float):
                 first -= member.center[:count]
             row[:count] = first
-        own, real = regularizer.own, self.real
+        own, real = table.own, self.real
         kink, lower, upper = real(0), real(-math.inf), real(math.inf)
         if own.has_weight or own.has_curvature:
-            kink = self.padded(regularizer.center - flat)
+            kink = self.padded(table.center - flat)
         if own.has_bounds:
-            lower = self.padded(regularizer.center + own.lower - flat)
-            upper = self.padded(regularizer.center + own.upper - flat)
+            lower = self.padded(table.center + own.lower - flat)
+            upper = self.padded(table.center + own.upper - flat)
         self._own = self.padded(own.weight), self.padded(own.curvature), kink, lower, upper
 
     def padded(self, values: float | NDArray) -> Any:
@@ -154,7 +155,7 @@ class Sweeps:
     def point(self, origin: NDArray) -> NDArray:
         """Return origin + x. An entry on a bound or a kink is exactly on it."""
         self.measure_from(origin)
-        layout, own, center = self.regularizer.layout, self.regularizer.own, self.regularizer.center
+        layout, own, center = self.table.layout, self.table.own, self.table.center
         flat = layout.flat(origin) + self.x
         _, _, *displacements = self._own
         for displacement, place in zip(displacements, (0.0, own.lower, own.upper), strict=True):

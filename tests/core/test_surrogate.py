@@ -1,4 +1,4 @@
-"""The compiled solver on a model of K* K: against CVXPY, restarted PDHG and plain array code."""
+"""The quadratic surrogate: against CVXPY, restarted PDHG and plain array code."""
 
 import shutil
 from functools import partial
@@ -18,7 +18,7 @@ from pdlops.solvers import dense
 from pdlops.solvers.methods.surrogate import sweeps
 from pdlops.solvers.methods.surrogate.coordinates import HalfSpectrum
 from pdlops.solvers.methods.surrogate.progress import Progress
-from pdlops.solvers.methods.surrogate.regularizer import Layout, regularizer_of
+from pdlops.solvers.methods.surrogate.regularizer import Layout, table_of
 from pdlops.solvers.normal_operator.bases import Basis
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem.build import build_problem
@@ -60,12 +60,12 @@ SMOOTHING = np.exp(-((np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, SIZE)) 
 OPERATORS = {
     "identity": (IDENTITY, "compiled PDHG on an exact diagonal"),
     "mask": (IDENTITY[RNG.random(SIZE) < 0.6], "compiled PDHG on an exact diagonal"),
-    "mirrored blur": (MIRRORED, "Douglas-Rachford on an exact model in the DCT"),
+    "mirrored blur": (MIRRORED, "Douglas-Rachford on an exact surrogate in the DCT"),
     "periodic blur": (
         as_matrix(partial(gaussian_filter, sigma=1.0, mode="wrap")),
-        "Douglas-Rachford on an exact model in the FFT",
+        "Douglas-Rachford on an exact surrogate in the FFT",
     ),
-    "padded blur": (PADDED, "Douglas-Rachford on a corrected model in the DCT"),
+    "padded blur": (PADDED, "Douglas-Rachford on a majorizing surrogate in the DCT"),
     "high pass": (as_matrix(lambda x: sharpened(sharpened(sharpened(x)))), "ADMM on an exact"),
 }
 DOWN, ACROSS = difference_matrices(SHAPE)
@@ -157,7 +157,7 @@ def test_tgv_agrees_with_restarted_pdhg(A, reg):
     y, delta = observed(A, TRUTH + BACKGROUND, noise=0.1)
     r = pdlops.solve(opaque(A), y, reg, delta=delta, tol=1e-5)
     assert r.converged
-    assert r.method.endswith(("diagonal model", "model in the DCT basis"))
+    assert r.method.endswith(("diagonal surrogate", "surrogate in the DCT basis"))
     plain = pdlops.RestartedPDHG(opaque(A)).solve(y, reg, delta=delta, tol=1e-5)
     assert distance(r.x, plain.x) < 1e-3
 
@@ -186,7 +186,7 @@ def test_a_wide_smoothing_kernel_with_weighted_differences():
     weights = RAMP.reshape(SHAPE)
     ours = pdlops.L1(weights=np.stack([weights, 2 * weights])) @ pdlops.Gradient(SHAPE)
     model = lambda x: (RAMP @ (cp.abs(DOWN @ x) + 2 * cp.abs(ACROSS @ x)), [])  # noqa: E731
-    agrees_with_cvxpy(SMOOTHING, (ours, model), "Douglas-Rachford on an exact model of rank")
+    agrees_with_cvxpy(SMOOTHING, (ours, model), "Douglas-Rachford on an exact surrogate of rank")
 
 
 @pytest.mark.parametrize("A", [IDENTITY, MIRRORED, PADDED], ids=["identity", "exact", "corrected"])
@@ -194,7 +194,7 @@ def test_a_penalized_fit_agrees_with_restarted_pdhg_and_starts_warm(A):
     y, options = observed(A)[0], {"fidelity": 40 * pdlops.SquaredL2(), "tol": 1e-5}
     cold = pdlops.solve(opaque(A), y, BOXED[0], **options)
     plain = pdlops.RestartedPDHG(opaque(A)).solve(y, BOXED[0], **options)
-    assert "model" in cold.method
+    assert "surrogate" in cold.method
     assert distance(cold.x, plain.x) < 1e-3
     warm = pdlops.solve(opaque(A), y, BOXED[0], x0=cold.x, v0=cold, **options)
     assert warm.converged
@@ -306,7 +306,7 @@ def swept(shape, steps):
     y = np.random.default_rng(2).standard_normal(shape)
     reg = 0.5 * pdlops.TV(shape) + pdlops.Box(-1, 1)
     problem = build_problem(pylops.Identity(shape), y, reg, Options())
-    own, origin = sweeps.Sweeps(regularizer_of(problem), np.float32), (0.5 * y).clip(-1, 1)
+    own, origin = sweeps.Sweeps(table_of(problem), np.float32), (0.5 * y).clip(-1, 1)
     own.measure_from(origin)
     own.target[:] = (y - origin).ravel()
     own.run(2.0, np.full(steps, 0.3))
@@ -346,8 +346,8 @@ def test_half_a_spectrum_holds_the_same_model_as_the_whole(shape):
     assert np.linalg.norm(half.of(x.ravel())) == pytest.approx(np.linalg.norm(x))
 
 
-def test_errors_stay_down_once_rounding_is_all_that_moves_a_corrected_model():
+def test_errors_stay_down_once_rounding_is_all_that_moves_a_majorizer():
     case = large.draw(1341)  # TV and l2 around a background of 100, in single precision
     r = case.solve(niter=45, tol=7e-5)
-    assert r.method.endswith("corrected model in the DCT basis")
+    assert r.method.endswith("majorizing surrogate in the DCT basis")
     assert max(r.history["gap"][-2:]) < 3.5e-4
