@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from pdlops._arrays import inner, norm, quotient, random_signs, real_part
+from pdlops._arrays import inner, largest, norm, quotient, random_signs, real_part
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
@@ -31,9 +31,10 @@ from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.certificate.dual_residual import typical
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import is_too_slow
-from pdlops.solvers.methods.krylov import Squares, curved, is_quadratic, squares_of
+from pdlops.solvers.methods.krylov import curved, has_squares, is_quadratic
+from pdlops.solvers.normal_operator import normal_operator
 from pdlops.solvers.normal_operator.preconditioner import metric_for
-from pdlops.solvers.problem import Problem
+from pdlops.solvers.problem import Problem, Squares
 
 # A step changes the multiplier by at most this factor, and not at all if the residual is set to
 # reach delta within so many steps.
@@ -70,7 +71,7 @@ class ConjugateGradients(CertifiedIteration):
         **CertifiedIteration.saved,
         "multiplier": "multiplier",
         "first_multiplier": "first_multiplier",
-        "modelled_at": "modelled_at",
+        "preconditioned_at": "preconditioned_at",
         "slope": "slope",
         "pull": "pull",
         "moves": "moves",
@@ -81,7 +82,7 @@ class ConjugateGradients(CertifiedIteration):
     def applies(cls, plan: Plan) -> bool:
         problem, terms = plan.problem, plan.problem.penalties
         own = ask.separable_form(ask.uncentered(problem.primal)[0])
-        if not plan.precondition or squares_of(problem) is None or own is None or own.has_weight:
+        if not plan.precondition or not has_squares(problem) or own is None or own.has_weight:
             return False
         if type(problem.domain) is not np.ndarray or not all(map(is_quadratic, terms)):
             return False
@@ -92,17 +93,17 @@ class ConjugateGradients(CertifiedIteration):
 
     def __init__(self, plan: Plan, x: NDArray, duals: list[NDArray]) -> None:
         problem = plan.problem
-        fit: Any = squares_of(problem)
+        fit: Any = problem.squares
         self._radius = fit.radius and fit.radius * (1 - _INSIDE * plan.tol)
         self._squares = fit.weights**2
         own, center = ask.uncentered(problem.primal)
         self._own: Any = ask.separable_form(own)
         self._center = 0.0 if center is None else center
-        self._preconditioner = ScaledModel(problem, fit, self._own.curvature)
+        self._preconditioner = ScaledMetric(problem, fit, self._own.curvature)
         self.moves: list[Any] = []
         super().__init__(plan, problem.primal.project(x), duals)
         self.multiplier = 1.0 if self._radius is None else self._guessed_multiplier(fit.weights)
-        self.first_multiplier = self.modelled_at = self.multiplier
+        self.first_multiplier = self.preconditioned_at = self.multiplier
         self.caution = _CAUTION
 
     def move_to(self, x: NDArray) -> None:
@@ -141,9 +142,9 @@ class ConjugateGradients(CertifiedIteration):
 
     def _directions(self) -> tuple[NDArray, list[Move]]:
         """Return the gradient of L, and z, p and u, all zero where x presses on a bound."""
-        if not 1 / _STALE < self.multiplier / self.modelled_at < _STALE:
-            self.modelled_at = self.multiplier
-        precondition = self._preconditioner.at(self.modelled_at)
+        if not 1 / _STALE < self.multiplier / self.preconditioned_at < _STALE:
+            self.preconditioned_at = self.multiplier
+        precondition = self._preconditioner.at(self.preconditioned_at)
         gradient = self.multiplier * self.pull + self.slope
         earlier = [Move(*each) for each in self.moves]
         if not self._own.has_bounds:
@@ -273,13 +274,13 @@ class Projected:
         return self._basis @ direction / (norm(direction) or 1.0)
 
 
-class ScaledModel:
-    """The preconditioner: the model of the operators, scaled to the diagonal of L's Hessian."""
+class ScaledMetric:
+    """The preconditioner: the metric of the operators, scaled to the diagonal of L's Hessian."""
 
     def __init__(self, problem: Problem, fit: Squares, curvature: float | NDArray) -> None:
-        self._metric, data, squares = metric_for(problem), problem.data.map, fit.weights**2
+        self._metric, squares = metric_for(problem), fit.weights**2
         self._real = real_part(problem.domain).dtype
-        self._data = _diagonal(lambda z: data.adjoint(squares * data.forward(z)), problem.domain)
+        self._data = largest(squares) * _data_diagonal(problem)
         self._rest, weights = curvature, []
         for term in problem.penalties:
             form = ask.hessian_form(term.functional) if term.map.is_identity else None
@@ -304,6 +305,17 @@ class ScaledModel:
             scales = (np.where(shares > 0, shares, 1.0) ** -0.5).astype(self._real)
             self._kept = multiplier, lambda gradient: scales * inverse(scales * gradient)
         return self._kept[1]
+
+
+def _data_diagonal(problem: Problem) -> float | NDArray:
+    """Return that of K* W^2 K, for weights of at most 1, or if it is not diagonal its mean."""
+    normal = normal_operator(problem)
+    if (fit := normal.diagonalization) is None:
+        return normal.probes.gain**2
+    if not (fit.basis.is_standard and np.ndim(fit.symbol)):
+        return fit.gain**2 * float(np.mean(fit.symbol))
+    symbol = np.broadcast_to(fit.symbol, normal.shape).reshape(problem.domain.shape)
+    return fit.gain**2 * symbol.astype(float)
 
 
 def _diagonal(product: Callable[[NDArray], NDArray], like: NDArray) -> float | NDArray:

@@ -9,8 +9,8 @@ and for x = V c solves the small problem
 
     minimize <c, G c> / 2  subject to  ||H c - ||b|| e1|| <= delta
 
-exactly, with its multiplier m. The next column of V is along Q^-1 (Q x + m A* (A x - b)), for a
-model of Q^-1. If Q is the identity, H is bidiagonal and this is hybrid LSQR on the Golub-Kahan
+exactly, with its multiplier m. The next column of V is along Q^-1 (Q x + m A* (A x - b)), with Q^-1
+approximated. If Q is the identity, H is bidiagonal and this is hybrid LSQR on the Golub-Kahan
 basis (Gazzola, Hansen and Nagy, Numerical Algorithms 81, 2019). It takes about a step for each
 degree of freedom of the fit. Where those are many, as on images, see `conjugate_gradients.py`.
 """
@@ -23,15 +23,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from pdlops._arrays import Array, entries, inner, largest, norm, quotient, random_signs
+from pdlops._arrays import Array, entries, inner, largest, norm, quotient
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
+from pdlops.solvers.normal_operator import normal_operator
 from pdlops.solvers.normal_operator.low_rank import Span
 from pdlops.solvers.normal_operator.preconditioner import regularizer_inverse
-from pdlops.solvers.problem import Block, Problem, remembered
+from pdlops.solvers.problem import Block, Problem
 
 # Keeping k vectors orthogonal costs k passes over them, which must stay small beside a step.
 _MOST_ENTRIES, _FEWEST_VECTORS, _MOST_VECTORS = 3e6, 60, 600
@@ -44,20 +45,9 @@ _FEW_DIRECTIONS = 25
 _INSIDE = 1e-4
 
 
-class Squares(NamedTuple):
-    """A fidelity that bounds ||weights r||, or without a radius adds half its square."""
-
-    weights: Any
-    radius: Any
-
-
-def squares_of(problem: Problem) -> Squares | None:
-    """Return the fidelity, if it is quadratic or a ball with room inside."""
-    fidelity = problem.data.functional
-    if (ball := ask.ellipsoid_form(fidelity)) is not None:
-        return Squares(ball.weights, ball.radius) if ball.radius > 0 else None
-    curvature = ask.curvature_of(fidelity)
-    return None if curvature is None else Squares(curvature**0.5, None)
+def has_squares(problem: Problem) -> bool:
+    """Tell whether the fidelity is quadratic, or a ball with room inside."""
+    return problem.squares is not None and problem.squares.radius != 0
 
 
 def is_quadratic(term: Block) -> bool:
@@ -73,7 +63,7 @@ def curved(terms: Sequence[Block], curvature: Array, x: Array) -> Array:
 def capacity(problem: Problem) -> int:
     """Return how many vectors the method may keep; 0 if it does not suit the problem."""
     terms, own = problem.penalties, ask.uncentered(problem.primal)[0]
-    if squares_of(problem) is None or ask.curvature_of(own) is None:
+    if not has_squares(problem) or ask.curvature_of(own) is None:
         return 0
     if type(problem.domain) is not np.ndarray or not all(map(is_quadratic, terms)):
         return 0
@@ -110,14 +100,10 @@ def _factorized(problem: Problem) -> Any:
     return form if form is not None and form.inverse is not None else None
 
 
-@remembered
 def _has_few_directions(problem: Problem) -> bool:
-    """Estimate the operator's effective rank, tr(K* K)^2 / tr((K* K)^2), and compare it."""
     if problem.samples <= _MOST_GENERAL:
         return True
-    image = problem.data.map.forward(random_signs(problem.domain, 25))
-    size = norm(image)
-    return not size or size <= _FEW_DIRECTIONS**0.5 * norm(problem.data.map.adjoint(image / size))
+    return normal_operator(problem).probes.rank <= _FEW_DIRECTIONS
 
 
 class GolubKahan(CertifiedIteration):
@@ -144,7 +130,7 @@ class GolubKahan(CertifiedIteration):
 
     def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
         problem = plan.problem
-        fit: Any = squares_of(problem)
+        fit: Any = problem.squares
         self._radius = fit.radius and fit.radius * (1 - _INSIDE * plan.tol)
         self._weights = fit.weights
         self._terms, self._capacity = problem.penalties, capacity(problem)
@@ -152,7 +138,7 @@ class GolubKahan(CertifiedIteration):
         self._is_plain = isinstance(self._curvature, float) and not self._terms
         form = _factorized(problem) if self._terms else None
         self._inverse = regularizer_inverse(problem) if form is None else form.inverse
-        # Then the model's inverse is exact, and can move all of the error into the pairs' gaps.
+        # Then the approximate inverse is exact, and can move all of the error into the pairs' gaps.
         self._is_exact = not problem.smooth and all(
             t.map.stencil is not None and isinstance(ask.curvature_of(t.functional), float)
             for t in self._terms

@@ -1,6 +1,7 @@
 """The methods of `solve`, in the order in which it tries them."""
 
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
+from pdlops.solvers.methods.conjugate_gradients import ConjugateGradients
 from pdlops.solvers.methods.interior_point import InteriorPoint
 from pdlops.solvers.methods.krylov import GolubKahan
 from pdlops.solvers.methods.lasso import ActiveSet, Shrinkage
@@ -13,6 +14,7 @@ METHODS: tuple[type[CertifiedIteration], ...] = (
     Shrinkage,
     GolubKahan,
     SurrogateIteration,
+    ConjugateGradients,
     RestartedIteration,
     InteriorPoint,
     ExactRestarted,
