@@ -35,10 +35,3 @@ class Options:
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         """Pick the options from the ``locals()`` of a public function."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-    @property
-    def is_exact_fit(self) -> bool:
-        """Whether nothing is said about the noise, which asks for K x = y."""
-        has_delta = isinstance(self.delta, str) or bool(self.delta)
-        has_level = self.noise_std is not None or self.noise is not None
-        return self.fidelity is None and not (has_level or has_delta)

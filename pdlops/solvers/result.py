@@ -31,7 +31,8 @@ class Result:
         Why the run ended.
     reason : str or None
         With the status "max_iterations": "steps" or "time" if those ran out, "precision" if
-        rounding allows no better, and "stalled" if the misfit has stopped falling above delta.
+        rounding allows no better, "stalled" if the misfit has stopped falling above delta, and
+        "ill-posed" if delta = 0 is out of reach, so that x solves the problem for ``misfit``.
     message : str
         The same in a sentence, with what to do next.
     method : str

@@ -262,15 +262,9 @@ def test_a_resumed_run_has_the_same_delta_and_no_search(delta, noise_std, tmp_pa
         pdlops.condat_vu(BLUR, Y, TV, delta=other, checkpoint=options["checkpoint"])
 
 
-def test_a_missing_delta_is_noticed_early_and_only_on_noisy_data():
+def test_a_missing_delta_is_noticed_early():
     op = pylops.Smoothing2D((5, 5), (60, 60))
     clean = op @ np.kron(IMAGE, np.ones((2, 2)))[:60, :60]
-
-    def run(y):
-        solver = pdlops.RestartedPDHG(op)
-        solver.run(solver.setup(y, pdlops.TV(clean.shape) + pdlops.Box(0), niter=250))
-
-    run(clean)
-    with pytest.warns(UserWarning, match='delta="auto"') as caught:
-        run(clean + noise_for(clean, 0.02))
-    assert len(caught) == 1
+    with pytest.warns(pdlops.ConvergenceWarning, match=r'noise_std of 0.02.*"tuned"') as caught:
+        r = pdlops.solve(op, clean + noise_for(clean, 0.02), pdlops.TV(op.dims) + pdlops.Box(0))
+    assert len(caught) == 1 and r.niter < 250

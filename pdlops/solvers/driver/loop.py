@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from threading import Event
 from typing import Any, ClassVar, TypeAlias
@@ -30,11 +30,11 @@ from pdlops.operators.cancellation import Stopped
 from pdlops.solvers.certificate.farkas import unreachable_count
 from pdlops.solvers.driver.callbacks import WRAPPED, checked_callbacks, fitted, wrap_methods
 from pdlops.solvers.driver.checkpoint import Checkpoint, stored_blocks, stored_choice
-from pdlops.solvers.driver.missing_delta import MissingDelta
 from pdlops.solvers.driver.reporting import result_of
 from pdlops.solvers.driver.stopping_rules import Watcher, watcher_for
 from pdlops.solvers.driver.waiting import Alarm, Bar, Clock, Forecast, duration
 from pdlops.solvers.methods.base import Iteration, Maker, Unstarted
+from pdlops.solvers.methods.continuation import Continuation, steps_to_review
 from pdlops.solvers.options import Options
 from pdlops.solvers.parameter_choice.choice import Choice, choose_delta
 from pdlops.solvers.parameter_choice.review import Review
@@ -108,9 +108,6 @@ class PrimalDualSolver(Solver):
         unasked = self._seeks_solution and options.x0 is None and options.v0 is None
         if choice.start is not None and (unasked or choice.cut_short):
             start = choice.start
-        self._missing_delta = (
-            MissingDelta() if options.is_exact_fit and self._seeks_solution else None
-        )
         self._choice, self._options = replace(choice, start=None), options
         self._review = Review(self._choice, options, self._seeks_solution)
         return choice.problem, *start
@@ -225,9 +222,9 @@ class PrimalDualSolver(Solver):
         self._iteration.advance(steps)
         if self._iteration.gave_up:
             self._hand_over()
+        with suppress(Stopped):  # the run of the equality is whole, and goes on if it is resumed
+            self._iteration = Continuation.taking_over(self._iteration) or self._iteration
         self._watcher.observe()
-        if self._missing_delta is not None:
-            self._missing_delta.observe(self._iteration)
         self.iiter, self._ending, self._mid_step = self._iteration.count, self._verdict(), False
         if self._checkpoint is not None and self._checkpoint.due():
             self._save()
@@ -313,7 +310,9 @@ class PrimalDualSolver(Solver):
                 self.callback(x)
             else:
                 unwatched = min(self._watcher.safe_steps(), self._review.safe_steps(self.iiter))
-                self._advance(min(batch, limit - self.iiter, unwatched))
+                self._advance(
+                    min(batch, limit - self.iiter, unwatched, steps_to_review(self.iiter))
+                )
             if self._review.is_due(self._iteration, self._ending):
                 x = self._reconsider(bar)
             now = clock.elapsed

@@ -49,7 +49,7 @@ def result_of(
     headline = _HEADLINES[status].format(iteration.count)
     details = obstacle or " ".join(filter(None, (iteration.explain(status), watcher.explain())))
     reason = iteration.reason if status == Status.MAX_ITERATIONS else None
-    if reason in ("precision", "stalled"):
+    if reason in ("precision", "stalled", "ill-posed"):
         headline = f"Gave up after {iteration.count} steps."
     elif max_time is not None:
         reason = "time"

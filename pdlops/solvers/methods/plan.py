@@ -2,6 +2,7 @@
 
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.conjugate_gradients import ConjugateGradients
+from pdlops.solvers.methods.continuation import Continuation
 from pdlops.solvers.methods.interior_point import InteriorPoint
 from pdlops.solvers.methods.krylov import GolubKahan
 from pdlops.solvers.methods.lasso import ActiveSet, Shrinkage
@@ -18,6 +19,7 @@ METHODS: tuple[type[CertifiedIteration], ...] = (
     RestartedIteration,
     InteriorPoint,
     ExactRestarted,
+    Continuation,
 )
 
 
