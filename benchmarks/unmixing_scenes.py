@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
+from scipy.ndimage import gaussian_filter
+from scipy.special import softmax
 
 from pdlops import hsi
 
@@ -65,3 +67,42 @@ def with_noise(clean: np.ndarray, decibels: int) -> np.ndarray:
 def mirrored(size: int, length: int) -> np.ndarray:
     """Indices that extend an axis to ``size`` by reflection."""
     return np.pad(np.arange(length), (0, size - length), mode="symmetric")
+
+
+@cache
+def usgs_library() -> np.ndarray:
+    """The usual 240 spectra: each is over 4.44 degrees from all that were taken before it."""
+    table = stored("usgs/USGS_1995_Library.mat")["datalib"]
+    spectra = table[np.argsort(table[:, 0]), 3:]
+    directions, taken = spectra / np.linalg.norm(spectra, axis=0), [0]
+    for i in range(1, spectra.shape[1]):
+        if (directions[:, i] @ directions[:, taken]).max() < np.cos(np.radians(4.44)):
+            taken.append(i)
+    return spectra[:, taken]
+
+
+def square_maps(rng: np.random.Generator) -> np.ndarray:
+    """75 x 75 x 5: squares that mix one to five materials, on a background that mixes all."""
+    maps = np.tile(rng.dirichlet(np.full(5, 8.0)), (75, 75, 1))
+    for row, col in np.ndindex(5, 5):
+        shares = np.roll(np.arange(5) <= row, col) / (row + 1)
+        maps[5 + 15 * row : 10 + 15 * row, 5 + 15 * col : 10 + 15 * col] = shares
+    return maps
+
+
+def patch_maps(rng: np.random.Generator) -> np.ndarray:
+    """100 x 100 x 9: ragged patches, nearly pure inside and mixed at their borders."""
+    white = rng.standard_normal((100, 100, 9))
+    fields = sum(width * gaussian_filter(white, (width, width, 0)) for width in (2, 4, 8))
+    return softmax(3 * (fields - fields.mean(axis=(0, 1))) / fields.std(axis=(0, 1)), axis=2)
+
+
+def speckled_maps(rng: np.random.Generator) -> np.ndarray:
+    """100 x 100 x 6: every pixel is drawn on its own, so that neighbours tell nothing."""
+    return rng.dirichlet(np.ones(6), (100, 100))
+
+
+def altered(spectra: np.ndarray, rng: np.random.Generator, error: float) -> np.ndarray:
+    """Other samples of these materials: a relative error of this size, smooth over 10 bands."""
+    smooth = gaussian_filter(rng.standard_normal(spectra.shape), (10, 0))
+    return spectra * (1 + error * smooth / np.sqrt(np.mean(smooth**2, axis=0)))

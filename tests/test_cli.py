@@ -259,3 +259,19 @@ def test_endmember_files_as_the_shell_lists_them(tmp_path, no_figure, words):
 def test_a_lone_endmember_file_is_not_the_cube(capsys):
     assert main(["unmix", "--endmembers", "ends.csv", "-o", "out"]) == 2
     assert "required: CUBE" in capsys.readouterr().err
+
+
+def test_prune_reports_what_it_kept(tmp_path, capsys, no_figure):
+    ends = SCENE.endmembers.matrix
+    others = np.random.default_rng(0).uniform(0.1, 0.4, (len(ends), 3))
+    np.save("library.npy", np.c_[others, ends, ends[:, 0]])
+    assert main([*UNMIX[:3], "library.npy", "-o", "out", "--prune"]) == 0
+    report = report_in(tmp_path / "out")
+    pruning = report["pruning"]
+    assert [each["name"] for each in pruning["kept"]] == report["names"]
+    assert {each["position"] for each in pruning["kept"]} in ({4, 5, 6, 7, 8}, {5, 6, 7, 8, 9})
+    (call,) = pruning["close_calls"]
+    assert {call["kept"]["position"], call["rival"]["position"]} == {4, 9}
+    assert (pruning["library_size"], report["inputs"]["prune"]) == (9, True)
+    assert capsys.readouterr().out.count("Close calls") == 1
+    assert "Close calls" in report["warnings"][0]

@@ -19,6 +19,7 @@ from pdlops.cli.report import build_report, summary
 from pdlops.hsi.files.spectra.table import write_endmembers
 from pdlops.hsi.matching import match
 from pdlops.hsi.part import composite, outline
+from pdlops.hsi.pruning.library import pruned
 from pdlops.hsi.unmixing.options import DELTA_WORDS, checked_options
 from pdlops.hsi.unmixing.solve import unmix_matched
 
@@ -45,6 +46,8 @@ class Job:
     credit: str = ""
     truth: np.ndarray | None = None
     """The abundances of a simulated scene."""
+    prune: bool = False
+    """Whether ``ends`` is a library, of which only the spectra in the scene are to be used."""
 
 
 def output_names(arguments: argparse.Namespace) -> tuple[str, ...]:
@@ -120,8 +123,11 @@ def solve(job: Job, arguments: argparse.Namespace) -> Solved | None:
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     started, ranks = time.perf_counter(), job.cube._ranks
     checked = checked_options(**options)
-    cube, used, notes = match(job.cube, job.ends)
+    ends, findings = pruned(job.cube, job.ends) if job.prune else (job.ends, None)
+    cube, used, notes = match(job.cube, ends)
     result = unmix_matched(cube, used, notes, checked, show=not (arguments.quiet or ranks.rank))
+    if findings:
+        result = replace(result, warnings=findings.warnings() + result.warnings)
     whole = (cube, cube, result) if ranks is ALONE else _collected(cube, result)
     if whole is None:
         return None
@@ -135,6 +141,7 @@ def solve(job: Job, arguments: argparse.Namespace) -> Solved | None:
         notes=list(dict.fromkeys(result.notes)),
         seconds=time.perf_counter() - started,
         truth=job.truth,
+        findings=findings,
     )
     return Solved(cube, picture, used, result, report)
 

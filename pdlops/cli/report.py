@@ -8,6 +8,7 @@ import numpy as np
 
 import pdlops
 from pdlops import hsi
+from pdlops.hsi.pruning.findings import PruningFindings
 
 FORMAT_VERSION = 1
 _LISTED_CLASSES = 12
@@ -23,6 +24,7 @@ def build_report(
     notes: list[str],
     seconds: float,
     truth: np.ndarray | None,
+    findings: PruningFindings | None,
 ) -> dict[str, Any]:
     """Describe a run in plain JSON types; docs/files.md lists the fields."""
     rows, cols, bands = cube.shape
@@ -64,6 +66,23 @@ def build_report(
             "unused_bands": (np.flatnonzero(~cube.good_bands) + 1).tolist(),
         },
         "noise": None if result.noise is None else [_finite(level) for level in result.noise],
+        "pruning": None if findings is None else _pruning(findings),
+    }
+
+
+def _pruning(findings: PruningFindings) -> dict[str, Any]:
+    selection, names = findings.selection, findings.names
+
+    def spectrum(position: int | None) -> dict[str, Any] | None:
+        return None if position is None else {"name": names[position], "position": position + 1}
+
+    return {
+        "library_size": len(names),
+        "kept": [spectrum(position) for position in selection.kept],
+        "close_calls": [
+            {"kept": spectrum(kept), "rival": spectrum(rival)} for kept, rival in selection.rivals
+        ],
+        "detection_limit": _finite(selection.detection_limit),
     }
 
 

@@ -15,6 +15,7 @@ _REPORTED_FLAGS = (
     "labels_key",
     "endmembers_key",
     "select",
+    "prune",
     "endmember_scale",
     "encoding",
     "names_column",
@@ -63,6 +64,11 @@ def add_parser(subparsers: Any) -> None:
         nargs="+",
         action="extend",
         help="keep only these endmembers; * matches any text and '#3' is the third",
+    )
+    group.add_argument(
+        "--prune",
+        action="store_true",
+        help="the endmembers are a library: find those that the scene holds, and unmix with them",
     )
     group.add_argument(
         "--endmember-scale",
@@ -207,4 +213,11 @@ def _job(arguments: argparse.Namespace) -> Job:
         "wavelengths": arguments.wavelengths and str(arguments.wavelengths),
         **{name: getattr(arguments, name) for name in _REPORTED_FLAGS},
     }
-    return Job(cube, ends, title=arguments.cube.name, inputs=inputs, credit=credit or "")
+    return Job(
+        cube,
+        ends,
+        title=arguments.cube.name,
+        inputs=inputs,
+        credit=credit or "",
+        prune=arguments.prune,
+    )

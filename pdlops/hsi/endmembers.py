@@ -82,7 +82,7 @@ class Endmembers:
         >>> ends.select(["soil", "*grass"]).names
         ['Soil', 'Dry grass', 'Wet grass']
         """
-        return _columns(self, positions(self.names, names))
+        return columns_of(self, positions(self.names, names))
 
     def scaled(self, factor: float) -> "Endmembers":
         """Return the spectra multiplied by ``factor``, to bring them to a cube's scale.
@@ -137,7 +137,8 @@ def _find(names: Sequence[str], wanted: str) -> list[int]:
     )
 
 
-def _columns(ends: Endmembers, picked: list[int]) -> Endmembers:
+def columns_of(ends: Endmembers, picked: list[int]) -> Endmembers:
+    """The spectra at these positions, on the same bands."""
     chosen = copy.copy(ends)
     chosen.matrix, chosen.names = ends.matrix[:, picked], [ends.names[i] for i in picked]
     return chosen
@@ -149,9 +150,9 @@ def joined(parts: Sequence[Endmembers], picked: list[int]) -> Endmembers:
     for part in parts:
         own = [i - start for i in rising if start <= i < start + len(part.names)]
         if own:
-            chosen.append(_columns(part, own))
+            chosen.append(columns_of(part, own))
         start += len(part.names)
-    return _columns(_side_by_side(chosen), np.searchsorted(rising, picked).tolist())
+    return columns_of(_side_by_side(chosen), np.searchsorted(rising, picked).tolist())
 
 
 def _side_by_side(parts: Sequence[Endmembers]) -> Endmembers:

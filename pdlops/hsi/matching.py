@@ -31,7 +31,7 @@ def match(cube: Cube | ArrayLike, ends: Endmembers | ArrayLike) -> Matched:
     cube = as_cube(cube)
     ends = ends if isinstance(ends, Endmembers) else Endmembers(ends)
     notes = [*cube.notes, *ends.notes]
-    matrix = _on_bands_of(cube, ends, notes)
+    matrix = on_bands_of(cube, ends, notes)
     known = np.isfinite(matrix) & cube.good_bands[:, None]
     usable, good = known.all(axis=1), int(cube.good_bands.sum())
     counts = known.sum(axis=0)
@@ -90,7 +90,7 @@ def _fill_bands(cube: Cube, matrix: np.ndarray) -> np.ndarray:
     return fill
 
 
-def _on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
+def on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
     """The spectra with a row for every band of the cube, NaN where they have no value."""
     (given, count), bands = ends.matrix.shape, cube.shape[2]
     target, target_fwhm = in_nanometres(cube.wavelengths, cube.fwhm, cube.wavelength_units)

@@ -24,6 +24,7 @@ RUNS = {
     "unfinished": f"{SPECTRA} --delta {{delta}} --niter 3 -q",
     "tiles": "large.npy --endmembers ends.npy -q",
     "tuned": "wide.npy --endmembers lacking.npy --delta tuned -q",
+    "pruned": "half.npy --endmembers library.npy --prune --delta floor -q",
     "half": "half.npy --labels labels.npy -q",
 }
 REFUSED = {
@@ -49,6 +50,7 @@ def reference(tmp_path_factory):
     half = np.where(np.arange(ROWS)[:, None, None] < 13, np.nan, cube)
     arrays = {"cube": cube, "unreadable": cube, "half": half, "large": large}
     arrays |= {"empty": np.full_like(cube, np.nan), "ends": scene.endmembers.matrix}
+    arrays["library"] = np.c_[scene.endmembers.matrix, np.random.default_rng(0).random((12, 3))]
     wide = simulated_scene((ROWS, COLS), bands=32)
     speckle = np.random.default_rng(0).uniform(0.9, 1.1, (ROWS, COLS, 1))
     arrays |= {"wide": speckle * np.array(wide.cube.data), "lacking": wide.endmembers.matrix[:, 1:]}

@@ -23,16 +23,25 @@ def band_variances(moments: BandMoments, classes: int, floor: float, fitted: int
     """
     count, bands = moments.count, len(moments.sums)
     cap = floor**2 / max(count * bands - fitted, 1)
+    variances = regressed_variances(moments, classes)
+    if variances is None:
+        return np.full(bands, cap)
+    mean = variances.mean()
+    return variances * (cap / mean) if mean > cap else variances
+
+
+def regressed_variances(moments: BandMoments, classes: int) -> np.ndarray | None:
+    """The same without a cap, for a mixture of up to ``classes``; None if pixels are too few."""
+    count, bands = moments.count, len(moments.sums)
     freedom = count - bands
     if freedom < _LEAST_FREEDOM or bands < 2:
-        return np.full(bands, cap)
+        return None
     scatter = moments.products - np.outer(moments.sums, moments.sums) / count
     varies = scatter.diagonal() > 1e-12 * moments.products.diagonal()
     variances = np.zeros(bands)
     if varies.any():
         variances[varies] = _unexplained(scatter[np.ix_(varies, varies)], count, classes) / freedom
-    mean = variances.mean()
-    return variances * (cap / mean) if mean > cap else variances
+    return variances
 
 
 def _unexplained(scatter: np.ndarray, count: int, classes: int) -> np.ndarray:
