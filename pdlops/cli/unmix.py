@@ -93,7 +93,7 @@ def add_parser(subparsers: Any) -> None:
         "--wavelengths",
         metavar="FILE",
         type=Path,
-        help="the cube's band centres in nm or micrometres: a text file, .npy file or ENVI header",
+        help="the cube's band centres: a text file, .npy file or ENVI header",
     )
     group.add_argument(
         "--shape",

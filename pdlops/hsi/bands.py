@@ -1,22 +1,14 @@
-"""Band centres, their units, and spectra carried from one set of bands to another."""
+"""Band centres, their conversion, and spectra carried from one set of bands to another."""
 
 import re
-from collections.abc import Iterable
 from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-_NANOMETRES_PER = {
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1.0),
-    **dict.fromkeys(["um", "μm", "micron", "micrometer", "micrometre"], 1e3),
-    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e6),
-    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e7),
-    **dict.fromkeys(["m", "meter", "metre"], 1e9),
-    "angstrom": 0.1,
-}
+from pdlops.hsi.units import MICROMETRE, NANOMETRE, SpectralUnit, spectral_unit
+
 _RANGE = re.compile(r"(?P<first>\d*\.?\d+)( *[-:] *(?P<last>\d*\.?\d+))? *(?P<unit>nm|um|μm)?")
-_WAVENUMBERS = ("wavenumber", "cm-1", "1/cm", "cm^-1")
 FEWEST_NANOMETRES = 100
 """No optical sensor has a band at 100 nm or at 100 micrometres, so this tells the two apart."""
 # A step is a gap if it is this many times the longest of the steps around it. Under 2, so that
@@ -44,51 +36,50 @@ def are_band_numbers(centres: np.ndarray) -> bool:
     return (
         whole
         and centres.size > 1
-        and bool(centres[0] < FEWEST_NANOMETRES and np.median(steps) == 1)
+        and bool(0 <= centres[0] < FEWEST_NANOMETRES and np.median(steps) == 1)
     )
 
 
-def _plain(units: str | None) -> str:
-    return (units or "").strip().casefold().removesuffix("s")
+def likely_length(centres: np.ndarray) -> SpectralUnit:
+    """Nanometres or micrometres, whichever an optical sensor with these centres would have."""
+    return MICROMETRE if np.nanmedian(centres) < FEWEST_NANOMETRES else NANOMETRE
 
 
-def nanometres_per(units: str | None) -> float | None:
-    """The size of a unit of length; None for any other."""
-    return _NANOMETRES_PER.get(_plain(units))
-
-
-def is_spectral_unit(units: str | None) -> bool:
-    """Whether band centres can be given in this unit."""
-    return _plain(units) in (*_NANOMETRES_PER, *_WAVENUMBERS)
+def converted(
+    centres: np.ndarray, fwhm: np.ndarray | None, unit: SpectralUnit, wanted: SpectralUnit
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Convert centres and widths; (None, None) where that would take a laser's wavelength."""
+    if unit.is_length == wanted.is_length:
+        factor = unit.size / wanted.size
+        return centres * factor, None if fwhm is None else fwhm * factor
+    if unit.is_shift or wanted.is_shift or (centres <= 0).any():
+        return None, None
+    inverse = 1e7 / (centres * unit.size * wanted.size)
+    return inverse, None if fwhm is None else fwhm * inverse / centres
 
 
 def in_nanometres(
     centres: np.ndarray | None, fwhm: np.ndarray | None, units: str | None
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Convert centres and widths; (None, None) where the centres are not wavelengths.
+    """One axis as wavelengths, by the `likely_length` if need be; (None, None) if it is none.
 
-    Without a known unit, values under 100 are micrometres and others nanometres: optical
-    sensors leave that gap empty.
+    This serves to pick bands, as for a picture. Two axes are compared by ``axis.in_unit_of``.
     """
-    unit = _plain(units)
-    if centres is None or unit == "index" or centres.min() <= 0:
+    unit = spectral_unit(units)
+    if centres is None or (units or "").strip().casefold() == "index" or (centres <= 0).any():
         return None, None
-    if unit in _WAVENUMBERS:
-        return 1e7 / centres, None if fwhm is None else 1e7 * fwhm / centres**2
-    factor = _NANOMETRES_PER.get(unit)
-    if factor is None and are_band_numbers(centres):
+    if unit is None and are_band_numbers(centres):
         return None, None
     # Headers often keep "nm" or "um" from a template after the values were converted.
-    if factor in (None, 1.0, 1e3):
-        factor = 1e3 if np.nanmedian(centres) < FEWEST_NANOMETRES else 1.0
-    return centres * factor, None if fwhm is None else fwhm * factor
+    if unit is None or unit in (NANOMETRE, MICROMETRE):
+        unit = likely_length(centres)
+    return converted(centres, fwhm, unit, NANOMETRE)
 
 
-def bands_in(ranges: str | Iterable[int | str], bands: int, nm: np.ndarray | None) -> np.ndarray:
+def bands_in(ranges: str, bands: int, nm: np.ndarray | None) -> np.ndarray:
     """Mark the bands in ranges such as ``"1-4, 108, 1340-1445nm"``; numbers count from 1."""
-    text = ranges if isinstance(ranges, str) else ",".join(map(str, ranges))
     marked = np.zeros(bands, bool)
-    for item in filter(None, (item.strip() for item in text.split(","))):
+    for item in filter(None, (item.strip() for item in ranges.split(","))):
         hit = _RANGE.fullmatch(item.casefold())
         if not hit or (hit["unit"] and not hit["last"]) or (not hit["unit"] and "." in item):
             raise ValueError(
@@ -110,7 +101,7 @@ def bands_in(ranges: str | Iterable[int | str], bands: int, nm: np.ndarray | Non
             )
         else:
             # The margin keeps a band at the very end of a range through a change of units.
-            centres = nm / _NANOMETRES_PER[hit["unit"]]
+            centres = nm / (NANOMETRE if hit["unit"] == "nm" else MICROMETRE).size
             marked |= (centres >= low * (1 - 1e-7)) & (centres <= high * (1 + 1e-7))
     return marked
 
@@ -170,7 +161,9 @@ def _cells(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     halves = np.where(is_gap, np.nan, steps / 2)
     below, above = np.r_[np.nan, halves], np.r_[halves, np.nan]
     other_side = np.fmin(below, above)
-    other_side = np.where(np.isnan(other_side), _WIDTH_OF_A_LONE_BAND * centres / 2, other_side)
+    other_side = np.where(
+        np.isnan(other_side), _WIDTH_OF_A_LONE_BAND * abs(centres) / 2, other_side
+    )
     low = centres - np.where(np.isnan(below), other_side, below)
     high = centres + np.where(np.isnan(above), other_side, above)
     return ((low + high) / 2)[index], (high - low)[index]
@@ -183,4 +176,4 @@ def _widths(centres: np.ndarray, fwhm: np.ndarray | None) -> np.ndarray:
     steps = np.abs(np.diff(centres))
     steps[steps == 0] = np.inf
     nearest = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
-    return np.where(np.isfinite(nearest), nearest, _WIDTH_OF_A_LONE_BAND * centres)
+    return np.where(np.isfinite(nearest), nearest, _WIDTH_OF_A_LONE_BAND * abs(centres))

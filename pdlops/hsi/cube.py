@@ -24,7 +24,7 @@ class Cube:
     wavelengths, fwhm : array of shape (bands,), optional
         Band centres and widths, in the same unit.
     wavelength_units : str, optional
-        That unit, such as ``"nm"``. Without it, it is inferred from the values when needed.
+        That unit, such as ``"nm"`` or ``"cm-1"``. If one must be assumed, a note says so.
     good_bands : bool array of shape (bands,), optional
         The bands to use. Bands that hold no value in any pixel are dropped as well.
     gain, offset : float or array of shape (bands,)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdlops.hsi import nodata
+from pdlops.hsi.axis import SpectralAxis, axis_of, in_unit_of, reordering
 from pdlops.hsi.bands import band_vector, in_nanometres, resample
 
 
@@ -24,7 +25,7 @@ class Endmembers:
     wavelengths, fwhm : array of shape (bands,), optional
         Band centres and widths, in the same unit.
     wavelength_units : str, optional
-        That unit, such as ``"nm"``. Without it, it is inferred from the values when needed.
+        That unit, such as ``"nm"`` or ``"cm-1"``. If one must be assumed, a note says so.
     notes : sequence of str
         What had to be assumed in reading the spectra.
 
@@ -159,17 +160,28 @@ def _side_by_side(parts: Sequence[Endmembers]) -> Endmembers:
     """Put several sets of spectra side by side, on the bands of the one that has most."""
     if len(parts) == 1:
         return parts[0]
-    grids = [in_nanometres(part.wavelengths, part.fwhm, part.wavelength_units) for part in parts]
-    finest = max(range(len(parts)), key=lambda i: (len(parts[i].matrix), grids[i][0] is not None))
-    (target, target_fwhm), bands = grids[finest], len(parts[finest].matrix)
+    finest = max(
+        parts,
+        key=lambda part: (
+            len(part.matrix),
+            part.wavelengths is not None,
+            bool(part.wavelength_units),
+        ),
+    )
+    target, bands = axis_of(finest), len(finest.matrix)
     matrices, notes = [], [note for part in parts for note in part.notes]
-    for part, (source, source_fwhm) in zip(parts, grids, strict=True):
-        if source is not None and target is not None and not np.array_equal(source, target):
-            matrices.append(resample(part.matrix, source, source_fwhm, target, target_fwhm))
-            notes.append(f"Resampled one file's {len(source)} bands to another's {bands}.")
+    for part in parts:
+        source, assumed = in_unit_of(target, axis_of(part), ("another's", "one file's"))
+        if source is not None and target is not None:
+            if (order := reordering(source, target)) is not None:
+                matrices.append(part.matrix[order])
+            else:
+                matrices.append(resample(part.matrix, *source[:2], *target[:2]))
+                notes.append(f"Resampled one file's {len(part.matrix)} bands to another's {bands}.")
+            notes += [assumed] if assumed else []
         elif len(part.matrix) == bands:
             matrices.append(part.matrix)
-            if (source is None) != (target is None):
+            if target is not None:
                 notes.append(
                     "Not all endmember files have wavelengths; they were joined by position."
                 )
@@ -178,11 +190,15 @@ def _side_by_side(parts: Sequence[Endmembers]) -> Endmembers:
                 f"the endmember files have {len(part.matrix)} and {bands} bands, and not both "
                 "have wavelengths to resample by"
             )
+    if target is not None and target.unit is not None and target.unit.is_length:
+        nm, fwhm = in_nanometres(*target)
+        target = target if nm is None else SpectralAxis(nm, fwhm, "nm")
+    centres, fwhm, units = target or (None, None, None)
     return Endmembers(
         np.hstack(matrices),
         names=[name for part in parts for name in part.names],
-        wavelengths=target,
-        fwhm=target_fwhm,
-        wavelength_units=None if target is None else "nm",
+        wavelengths=centres,
+        fwhm=fwhm,
+        wavelength_units=units,
         notes=list(dict.fromkeys(notes)),
     )

@@ -20,7 +20,7 @@ class Labels:
     credit : str, optional
         Who made the labels, for figures.
     georeference : mapping, optional
-        ENVI header fields. With a ``map info``, the map is refused for a cube that lies elsewhere.
+        ENVI header fields. With a ``map info``, the map is laid on a cube by its position.
     notes : sequence of str
         What had to be assumed in reading the map.
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pdlops.hsi.axis import axis_of, equal_bands, in_unit_of
 from pdlops.hsi.bands import band_ranges, in_nanometres, resample
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers
@@ -92,41 +93,39 @@ def _fill_bands(cube: Cube, matrix: np.ndarray) -> np.ndarray:
 
 def on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
     """The spectra with a row for every band of the cube, NaN where they have no value."""
-    (given, count), bands = ends.matrix.shape, cube.shape[2]
-    target, target_fwhm = in_nanometres(cube.wavelengths, cube.fwhm, cube.wavelength_units)
-    source, source_fwhm = in_nanometres(ends.wavelengths, ends.fwhm, ends.wavelength_units)
-    if source is not None and target is not None:
-        # Tables round their wavelengths, and resampling onto the same bands would blur them.
-        gaps = np.abs(source[None, :] - target[:, None])
-        spacing = np.median(np.abs(np.diff(target))) if bands > 1 else 0.0
-        same = gaps <= min(0.1 * spacing, 1.0)
-        if given == bands and same.diagonal().all():
-            return ends.matrix
-        fewer = given <= bands and (same.sum(axis=0) == 1).all()
-        own_spacing = np.median(np.abs(np.diff(source))) if given > 1 else np.inf
-        more = own_spacing > 0.75 * spacing and (same.sum(axis=1) == 1).all()
-        if fewer or more:
-            return np.where(same.any(axis=1)[:, None], ends.matrix[gaps.argmin(axis=1)], np.nan)
-        spans = [f"{len(w)} bands ({w.min():.0f} to {w.max():.0f} nm)" for w in (source, target)]
-        resampled = resample(ends.matrix, source, source_fwhm, target, target_fwhm)
-        if np.isnan(resampled).all():
-            raise ValueError(
-                f"the endmembers' {spans[0]} do not overlap the cube's {spans[1]}; "
-                "check the wavelengths and their units"
-            )
-        notes.append(f"Resampled the endmembers from {spans[0]} to the cube's {spans[1]}.")
-        if own_spacing > 3 * spacing > 0:
-            notes.append(
-                "The endmembers' bands are much coarser than the cube's: expect a poor fit."
-            )
-        return resampled
+    target, own = axis_of(cube), axis_of(ends)
+    source, assumed = in_unit_of(target, own, ("the cube's", "the endmembers'"))
+    if source is None or target is None:
+        return _by_position(cube, ends, notes)
+    rows = equal_bands(source, target)
+    if rows is not None:  # resampling would blur them
+        notes += [assumed] if assumed else []
+        return np.where(rows[:, None] >= 0, ends.matrix[rows], np.nan)
+    matrix = resample(ends.matrix, source.centres, source.fwhm, target.centres, target.fwhm)
+    if np.isnan(matrix).all():
+        raise ValueError(
+            f"the endmembers' {own} do not overlap the cube's {target}; check the wavelengths "
+            "and their units"
+        )
+    notes.append(f"Resampled the endmembers from {own} to the cube's {target}. {assumed}".strip())
+    if source.spacing > 3 * target.spacing > 0:
+        notes.append("The endmembers' bands are much coarser than the cube's: expect a poor fit.")
+    return matrix
+
+
+def _by_position(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
+    (given, count), bands, own = ends.matrix.shape, cube.shape[2], axis_of(ends)
+    source = None if own is None or own.only_counts else own
     if given in (bands, cube.good_bands.sum()):
         if source is not None:
             notes.append("The cube has no wavelengths, so its bands were matched by position.")
-            if source[0] > source[-1]:
+            nm, _ = in_nanometres(source.centres, None, source.units)
+            centres = source.centres if nm is None else nm
+            if centres[0] > centres[-1]:
+                order = "high to low numbers" if nm is None else "long to short wavelengths"
                 notes.append(
-                    "The endmembers run from long to short wavelengths, which cubes seldom do; "
-                    "if this one does not, give its wavelengths with --wavelengths."
+                    f"The endmembers run from {order}; if the cube does not, give its "
+                    "wavelengths with --wavelengths."
                 )
         matrix = np.full((bands, count), np.nan)
         matrix[slice(None) if given == bands else cube.good_bands] = ends.matrix
@@ -134,9 +133,9 @@ def on_bands_of(cube: Cube, ends: Endmembers, notes: list[str]) -> np.ndarray:
     if count == bands and source is None:
         remedy = "the matrix must be (bands, n), so transpose it"
     else:
-        lacking = "cube has" if target is None else "endmembers have"
+        lacking = "endmembers have" if source is None else "cube has"
         remedy = f"the {lacking} no wavelengths to resample by, so give spectra on the cube's bands"
-        remedy += ", or its wavelengths with --wavelengths" if target is None else ""
+        remedy += "" if source is None else ", or its wavelengths with --wavelengths"
     raise ValueError(f"the endmembers have {given} bands but the cube has {bands}; {remedy}")
 
 

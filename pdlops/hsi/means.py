@@ -6,7 +6,7 @@ from scipy import sparse
 
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers
-from pdlops.hsi.grids import check_same_grid
+from pdlops.hsi.grids import on_grid
 from pdlops.hsi.inputs import as_cube
 from pdlops.hsi.labels import Labels
 from pdlops.hsi.scale import require_data
@@ -31,8 +31,8 @@ def class_means(cube: Cube | ArrayLike, labels: Labels | ArrayLike) -> Endmember
     cube = as_cube(cube)
     labels = labels if isinstance(labels, Labels) else Labels(labels)
     shape = cube._ranks.sum(cube.shape[0]), cube.shape[1]
-    notes = check_same_grid(cube.georeference, labels.georeference, shape)
-    sums, counts = class_sums(cube, labels.values, labels.classes)
+    values, notes = on_grid(labels, cube.georeference, shape)
+    sums, counts = class_sums(cube, values, labels.classes)
     require_data(cube)
     ends = means_from_sums(cube, labels, sums, counts)
     ends.notes += notes

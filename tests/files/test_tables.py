@@ -357,3 +357,34 @@ def test_an_instrument_s_header_and_error_column_are_skipped_aloud(read):
     assert_is_the_sample(ends)
     assert "skipped 5 lines" in ends.notes[0]
     assert "'SD'" in ends.notes[1]
+
+
+def test_a_name_may_start_with_a_hash_and_a_row_in_a_comment_is_noted(read):
+    assert_is_the_sample(read(ROWS.replace("Forêt", "#3").replace("Soil", "#4a")), ["#3", "#4a"])
+    for text, line in ((ROWS + "# Sand,1,2,3,4\n", 4), (COLUMNS + "#1300,0.1,0.2\n", 6)):
+        ends = read(text)
+        assert_is_the_sample(ends)
+        assert f"line {line}" in ends.notes[0]
+
+
+def test_titles_and_columns_of_text_are_left_out_aloud(read):
+    assert "skipped 1 line" in read("Field spectra\n" + COLUMNS).notes[0]
+    ends = read(each_line(COLUMNS, lambda line: line + ",remark"))
+    assert_is_the_sample(ends)
+    assert "'remark'" in ends.notes[0]
+
+
+def test_nuls_may_pad_text_but_not_replace_values(read):
+    assert_is_the_sample(
+        read("Spectrometer 01U\0\0\0\r\n" + COLUMNS.replace("êt", "êt\0\0") + "\0")
+    )
+    with pytest.raises(ValueError, match="binary"):
+        read(COLUMNS.replace("0.12", "0\0\0" + "2"))
+
+
+def test_a_fault_in_the_first_row_costs_only_that_row_and_is_noted(read):
+    body = "".join(f"{x},{500 + x % 7},{600 - x % 11}\n" for x in range(80, 2000, 200))
+    for corner, said in (("NaN", "first 1 value"), ("(120)", "line 1 of the endmember file")):
+        ends = read(f"{corner},510,590\n{body}")
+        assert_array_equal(ends.wavelengths, range(80, 2000, 200))
+        assert said in " ".join(ends.notes)

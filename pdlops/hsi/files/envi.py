@@ -18,6 +18,7 @@ from pdlops.hsi.files.envi_header import (
 )
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.mapping import check_size, mapped, scratch_file
+from pdlops.hsi.units import spectral_unit, unit_in
 
 _FILE_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 
@@ -128,7 +129,7 @@ def band_options(header: Header, bands: int, notes: list[str]) -> dict[str, Any]
         raise ValueError(f"the header's 'reflectance scale factor' must be positive, not {factor}")
     kind = "data reflectance" if "data reflectance gain values" in header.fields else "data"
     divisor = (factor or 1.0) if kind == "data" else 1.0
-    wavelengths, units = per_band("wavelength"), header.fields.get("wavelength units")
+    wavelengths, units = per_band("wavelength"), stated_units(header)
     if wavelengths is None:
         wavelengths, units = _wavelengths_in_names(header.items("band names"), bands)
     return {
@@ -142,9 +143,21 @@ def band_options(header: Header, bands: int, notes: list[str]) -> dict[str, Any]
     }
 
 
+def stated_units(header: Header) -> str | None:
+    """The unit of a header's wavelengths, for which a plot's title may stand in."""
+    units = header.fields.get("wavelength units")
+    if spectral_unit(units) or header.text("wavelength units") == "index":
+        return units
+    titles = [units, *header.items("z plot titles")[:1]]
+    return next(filter(None, map(unit_in, titles)), units)
+
+
 def _wavelengths_in_names(names: list[str], bands: int) -> tuple[list[float] | None, str | None]:
     """Read band names such as ``450.5 Nanometers``, where GDAL keeps wavelengths."""
-    pattern = re.compile(r"(\d+\.?\d*) ?(nanometers|micrometers|nm|um)\b", re.IGNORECASE)
+    pattern = re.compile(
+        r"((?<!\S)-\d+\.?\d*|\d+\.?\d*) ?(nanometers|micrometers|nm|um|wavenumber|cm-1)\b",
+        re.IGNORECASE,
+    )
     found = [hit for name in names if (hit := pattern.search(name))]
     if len(found) != bands:
         return None, None

@@ -77,7 +77,7 @@ FORMATS = (
         "a NumPy array",
         npy.recognises,
         npy_images.read_cube,
-        npy_images.read_raster,
+        npy_images.read_labels,
         matrices.read_npy,
         options=("band_axis",),
     ),

@@ -47,19 +47,28 @@ def whole_array(path: Path, dataset: Any) -> np.ndarray:
 
 
 def image_array(path: Path, dataset: Any, axes: tuple[int, ...]) -> Any:
-    """Return a 3-D dataset with its ``axes`` as (rows, cols, bands), read when it is indexed."""
+    """Return a dataset with its ``axes`` as (rows, cols, bands), read when it is indexed.
+
+    Any other axes have length one.
+    """
     shape = tuple(dataset.shape[axis] for axis in axes)
+    others = tuple(axis for axis in range(dataset.ndim) if axis not in axes)
+
+    def turned(values: np.ndarray) -> np.ndarray:
+        return values.transpose(others + axes)[(0,) * len(others)]
+
     height = dataset.chunks[axes[0]] if dataset.chunks else 0
     if not 0 < height * shape[1] * shape[2] * dataset.dtype.itemsize <= _LARGEST_SLAB:
-        return whole_array(path, dataset).transpose(axes)
-    path, name = path.resolve(), dataset.name
+        return turned(whole_array(path, dataset))
+    # A link may have led into another file.
+    path, name = Path(dataset.file.filename).resolve(), dataset.name
 
     # A chunk is decoded whole, so the rows that share chunks are read together and kept.
     @lru_cache(maxsize=1)
     def slab(top: int) -> np.ndarray:
         with opened(path) as file:
             values = file[name][(slice(None),) * axes[0] + (slice(top, top + height),)]
-        return np.asarray(values).transpose(axes)
+        return turned(np.asarray(values))
 
     def read(rows: slice) -> np.ndarray:
         tops = range(rows.start - rows.start % height, rows.stop, height)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from pdlops._arrays.ranks import ALONE, Ranks
 from pdlops.hsi import nodata
-from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres
+from pdlops.hsi.axis import SpectralAxis
+from pdlops.hsi.bands import band_ranges, band_vector, bands_in, in_nanometres, likely_length
 from pdlops.hsi.cube import Cube
 from pdlops.hsi.endmembers import Endmembers, joined, positions
 from pdlops.hsi.files.formats import recognise
@@ -21,6 +22,7 @@ from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.spectra.wavelength_list import read_wavelengths
 from pdlops.hsi.labels import Labels
 from pdlops.hsi.part import CubePart
+from pdlops.hsi.units import spectral_unit
 
 FilePath = str | os.PathLike[str]
 
@@ -54,11 +56,12 @@ def load_cube(
         The image's size, for a file that holds only a matrix of bands and pixels.
     band_axis : int or str, optional
         The axis that holds the bands in an HDF5, NetCDF-4, MATLAB or .npy array, counted from 0,
-        or the name of that NetCDF dimension. The other two are rows and columns, as stored.
+        or the name of that NetCDF dimension. The other two are rows and columns, as stored;
+        further axes of length one are dropped.
     wavelengths : array of shape (bands,) or path, optional
-        The band centres in nanometres or micrometres, in place of the file's own; or a text
-        file, .npy file or ENVI header that lists them. Where the file does not say which axis
-        holds the bands, and only one has this length, that one does.
+        The band centres, in place of the file's own; or a text file, .npy file or ENVI header
+        that lists them and may state their unit. Where the file does not say which axis holds
+        the bands, and only one has this length, that one does.
     drop_bands : str or sequence, optional
         Bands to leave out, by number from 1 or by wavelength: ``"1-4, 108, 1340-1445nm"``.
     encoding : str, optional
@@ -101,11 +104,14 @@ def load_part(
         if np.shape(shape) != (2,) or not all(isinstance(n, Integral) and n > 0 for n in shape):
             raise ValueError(f"shape is two positive whole numbers (rows, cols), not {shape!r}")
         shape = int(shape[0]), int(shape[1])
+    given = None
     if isinstance(wavelengths, str | os.PathLike):
         with _reading(wavelengths) as file:
-            wavelengths = read_wavelengths(InputFile(file, encoding=encoding))
+            given = read_wavelengths(InputFile(file, encoding=encoding))
+    elif wavelengths is not None:
+        given = SpectralAxis(np.asarray(wavelengths))
     with _reading(path) as file:
-        count = None if wavelengths is None else int(np.size(wavelengths))
+        count = None if given is None else given.centres.size
         source = InputFile(file, key, encoding, shape, bands=count, band_axis=band_axis)
         raster: Raster = _read(source, "cube")
         size, bands = raster.stored.shape[:2], raster.stored.shape[2]
@@ -116,8 +122,8 @@ def load_part(
             )
         if shape not in (None, size):
             raise ValueError(f"its image has {size} pixels, not {shape}; leave out --shape")
-        if wavelengths is not None:
-            _set_wavelengths(raster, wavelengths)
+        if given is not None:
+            _set_wavelengths(raster, given)
         if drop_bands is not None:
             _drop_bands(raster, drop_bands)
         if ranks is not ALONE:
@@ -125,25 +131,30 @@ def load_part(
         return Cube(raster.stored, notes=raster.notes, **raster.options)
 
 
-def _set_wavelengths(raster: Raster, wavelengths: ArrayLike) -> None:
+def _set_wavelengths(raster: Raster, given: SpectralAxis) -> None:
     if raster.options.get("wavelengths") is not None:
         raster.notes.append("Replaced the cube's own wavelengths with those given.")
-    # The file's widths may be in another unit.
-    raster.options |= {"wavelengths": wavelengths, "wavelength_units": None, "fwhm": None}
+    # The cube's own widths may be in another unit.
+    raster.options |= {"wavelengths": given.centres, "fwhm": None, "wavelength_units": given.units}
 
 
 def _drop_bands(raster: Raster, ranges: str | Iterable[int | str]) -> None:
     options, bands = raster.options, raster.stored.shape[2]
     centres = band_vector(options.get("wavelengths"), bands, "wavelengths")
-    dropped = bands_in(
-        ranges, bands, in_nanometres(centres, None, options.get("wavelength_units"))[0]
-    )
+    units = options.get("wavelength_units")
+    ranges = ranges if isinstance(ranges, str) else ",".join(map(str, ranges))
+    dropped = bands_in(ranges, bands, in_nanometres(centres, None, units)[0])
     flags = options.get("good_bands")
     options["good_bands"] = ~dropped if flags is None else ~dropped & (flags != 0)
     if not options["good_bands"].any():
         raise ValueError(f"dropping bands {band_ranges(dropped)} leaves none; drop fewer")
     asked = f"Dropped band(s) {band_ranges(dropped)}, as asked."
     raster.notes.append(asked if dropped.any() else "No band lies in the ranges to be dropped.")
+    if centres is not None and spectral_unit(units) is None and "m" in ranges.casefold():
+        raster.notes.append(
+            f"The cube states no unit; to drop bands, its axis was taken as "
+            f"{likely_length(centres).name}."
+        )
 
 
 def load_labels(

@@ -5,12 +5,15 @@ from math import prod
 
 import numpy as np
 
+from pdlops.hsi.axis import SpectralAxis
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.matlab_variables import Variable
+from pdlops.hsi.units import unit_in
 
 _ROWS = r"n?_?(rows?|lines)|nl|nr|h|height"
 _COLS = r"n?_?(cols?|columns|samples)|nc|ns|w|width"
 _WAVELENGTHS = r"wave_?len(gth)?s?(_\w+)?|wl|wvl|wav|lambdas?"
+_WAVENUMBERS = r"wave_?num(ber)?s?(_\w+)?|wn|raman_?shifts?"
 
 Variables = dict[str, Variable]
 
@@ -83,9 +86,11 @@ def image_size(variables: Variables) -> tuple[int, int] | None:
     return next(((rows, cols) for rows, cols in sides if rows * cols in lengths), None)
 
 
-def listed_wavelengths(variables: Variables, shape: tuple[int, ...]) -> np.ndarray | None:
-    for name, variable in numeric_variables(variables).items():
-        count = prod(variable.shape)
-        if is_called(name, _WAVELENGTHS) and count in shape and count in variable.shape:
-            return np.ravel(variable.load())
+def listed_axis(variables: Variables, shape: tuple[int, ...]) -> SpectralAxis | None:
+    """The band centres that are as many as an axis of ``shape``, with the unit in their name."""
+    for pattern in (_WAVELENGTHS, _WAVENUMBERS):
+        for name, variable in numeric_variables(variables).items():
+            count = prod(variable.shape)
+            if is_called(name, pattern) and count in shape and count in variable.shape:
+                return SpectralAxis(np.ravel(variable.load()), None, unit_in(name.split(".")[-1]))
     return None

@@ -12,6 +12,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Instruments fill a text field to its fixed length with NULs.
+_PADDING = re.compile(r'\0+(?=[\r\n\t ,;"]|\Z)')
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 _INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|\x1b\[[\d;]*m")
 
 
@@ -32,18 +35,30 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], list
                 f"{path.name} is not valid UTF-8, so its letters were guessed; if names look "
                 "wrong, name its code page with --encoding."
             )
-    text = text.rstrip("\0")
-    if "\0" in text:
+    plain = _without_padding(text)
+    if plain is None:
         raise ValueError(
             "it is a binary file of no known format; see docs/files.md for the formats"
         )
-    return _lines(text), notes
+    if len(plain) < len(text.rstrip("\0")):
+        notes.append(f"Skipped the NUL characters inside {path.name}, as padding.")
+    return _lines(plain), notes
 
 
 def first_lines(start: bytes) -> list[str]:
     """Decode a file's first bytes well enough to recognise it; no lines if it is binary."""
-    text = start.decode(_marked_encoding(start) or "utf-8", errors="replace").rstrip("\0")
-    return [] if "\0" in text else _lines(text)
+    text = start.decode(_marked_encoding(start) or "utf-8", errors="replace")
+    plain = _without_padding(text)
+    return [] if plain is None else _lines(plain)
+
+
+def _without_padding(text: str) -> str | None:
+    """None for binary data, and for text with a run of NULs in place of lost characters."""
+    text = text.rstrip("\0")
+    if "\0" not in text:
+        return text
+    plain = _PADDING.sub("", text)
+    return None if _CONTROL.search(plain) else plain
 
 
 def _lines(text: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Telling wavelengths from a spectrum by their values, where no heading says which they are."""
+"""Telling a spectral axis from a spectrum by its values, where no heading says which it is."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from pdlops.hsi.bands import FEWEST_NANOMETRES, are_band_numbers
 _MICROMETRES, _NANOMETRES = (0.3, 25), (250, 25000)
 # Fewer values run one way, or are evenly spaced, by chance.
 _FEWEST_TO_RUN_ONE_WAY, _FEWEST_TO_BE_EVEN = 3, 6
+# A soil's spectrum often rises through all bands of a multispectral sensor.
+_FEWEST_TO_BE_NO_SPECTRUM = 8
 # Overlapping detectors step back now and then: AVIRIS does in 3 of its 223 steps.
 _SHARE_OF_FORWARD_STEPS = 0.97
 # Rounded wavelengths have steps that differ a little, and dropped bands leave a few long ones.
@@ -19,6 +21,8 @@ _HIGHEST_REFLECTANCE = 1.2
 _FAR_ABOVE = 2
 # Nor is one this many times darker than the typical value, unless it is micrometres beside counts.
 _FAR_BELOW = 20
+# An axis may start at or below zero, but not with a step this many times its usual one.
+_LEAP = 2
 
 
 def runs_one_way(values: np.ndarray) -> bool:
@@ -36,27 +40,32 @@ def could_be_wavelengths(values: np.ndarray) -> bool:
     )
 
 
-def are_wavelengths(values: np.ndarray, others: np.ndarray, *, named: bool = False) -> bool:
-    """Whether a series holds wavelengths, and is not a spectrum like the ``others``.
+def is_axis(values: np.ndarray, others: np.ndarray, *, named: bool = False) -> bool:
+    """Whether a table's first series is its axis, and not a spectrum like the ``others``.
 
-    It must differ from them in size, or be evenly spaced as no measured spectrum is. Even spacing
-    is too weak a sign if the series is ``named`` and could be a reflectance: ramps are common in
-    made-up libraries.
+    A strictly monotonic series is, whatever its range. If it is short, or ``named`` as spectra
+    are, it must also be evenly spaced or of another size than the others. If it could be a
+    reflectance beside others, only unnamed and evenly spaced micrometres will do.
     """
     others = others[~nodata.missing(others)]
-    if not could_be_wavelengths(values) or not others.size:
+    if not runs_one_way(values) or not others.size:
         return False
-    if _differs_in_size(values, others):
+    if max(np.abs(values).max(), others.max()) <= _HIGHEST_REFLECTANCE:
+        return not named and could_be_wavelengths(values) and _is_evenly_spaced(values)
+    if not named and values.size >= _FEWEST_TO_BE_NO_SPECTRUM and _is_monotonic(values):
         return True
-    if named and values.max() <= _HIGHEST_REFLECTANCE:
-        return False
-    return _is_evenly_spaced(values)
+    return _differs_in_size(values, others) or _is_evenly_spaced(values)
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _differs_in_size(values: np.ndarray, others: np.ndarray) -> bool:
     far_above = values.min() > _FAR_ABOVE * others.max()
-    far_below = _FAR_BELOW * values.max() < np.median(others)
-    alone_is_no_reflectance = others.max() <= _HIGHEST_REFLECTANCE < values.max()
+    far_below = could_be_wavelengths(values) and _FAR_BELOW * values.max() < np.median(others)
+    alone_is_no_reflectance = others.max() <= _HIGHEST_REFLECTANCE < np.abs(values).max()
     return bool(far_above or far_below or alone_is_no_reflectance)
 
 
@@ -74,6 +83,11 @@ def without_placeholders(values: np.ndarray) -> slice:
     Simulators write their parameters before each spectrum, and fill the row of wavelengths above
     them with zeros, blanks or the parameters' numbers. Any other list is kept whole.
     """
+    known = np.flatnonzero(np.isfinite(values))
+    steps = np.abs(np.diff(values[known]))
+    is_one_run = steps.size and _is_monotonic(values[known]) and _is_most(known.size, values)
+    if is_one_run and steps.max() < _LEAP * np.median(steps):
+        return slice(known[0], known[-1] + 1)
     is_band = values >= FEWEST_NANOMETRES
     if not _is_most(is_band.sum(), values):
         is_band = values > 0

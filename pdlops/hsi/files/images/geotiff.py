@@ -1,7 +1,9 @@
-"""GeoTIFF images, through rasterio."""
+"""GeoTIFF images and TIFF stacks, through rasterio."""
 
+import re
 import tempfile
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ from pdlops.hsi.lazy import row_slices
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GDAL_CACHE_BYTES = 64 * 2**20
+# How ImageJ and OME-TIFF count the pages along each further dimension.
+_PAGE_COUNTS = re.compile(r'\b(channels|slices|frames|Size[CZT])="?(\d+)')
 
 
 def recognises(source: InputFile) -> bool:
@@ -34,20 +38,69 @@ def read_raster(source: InputFile) -> Raster:
         try:
             with rasterio.open(source.path.resolve(), driver="GTiff") as image:
                 notes: list[str] = []
-                if image.count == 1 and image.subdatasets:
-                    raise ValueError(
-                        f"it holds {len(image.subdatasets)} pages rather than bands; join them "
-                        "with gdal_merge -separate"
-                    )
-                alpha = _alpha_band(image, notes)
-                bands = [index for index in image.indexes if index != alpha]
-                options = _band_options(source, image, bands, notes)
+                pages = _pages(rasterio, image, notes)
+                if len(pages) > 1:
+                    stored, options = _stacked(rasterio, source, image, pages, notes)
+                else:
+                    alpha = _alpha_band(image, notes)
+                    bands = [index for index in image.indexes if index != alpha]
+                    options = _band_options(source, image, bands, notes)
+                    stored = _unpacked(rasterio, image, bands, alpha)
                 options["georeference"] = _georeference(rasterio, image, notes)
-                return Raster(_unpacked(rasterio, image, bands, alpha), options, notes=notes)
+                return Raster(stored, options, notes=notes)
         except rasterio.errors.RasterioError as error:
             raise ValueError(
                 f"it is truncated or damaged ({error.__cause__ or error}); copy it again"
             ) from error
+
+
+def _pages(rasterio: Any, image: Any, notes: list[str]) -> list[str]:
+    """The names of the pages that are the bands of a stack; at most one for any other image."""
+    pages = []
+    for name in image.subdatasets if image.count == 1 else []:
+        with rasterio.open(name) as page:
+            if (page.count, page.shape, page.dtypes) == (1, image.shape, image.dtypes):
+                pages.append(name)
+    if (others := len(image.subdatasets) - max(len(pages), 1)) > 0:
+        reason = "they differ from the first" if image.count == 1 else "the first has several bands"
+        notes.append(f"Left out {others} further page(s) of the TIFF file, since {reason}.")
+    counts = dict(_PAGE_COUNTS.findall(image.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")))
+    several = [f"{name}={count}" for name, count in counts.items() if int(count) > 1]
+    if len(pages) > 1 and len(several) > 1:
+        raise ValueError(
+            f"its pages run over more than the bands ({', '.join(several)}); save the bands of "
+            "one plane and time as a stack of their own"
+        )
+    return pages
+
+
+def _stacked(
+    rasterio: Any, source: InputFile, image: Any, pages: list[str], notes: list[str]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The pages as bands, and the arguments of ``Cube``."""
+    stored = scratch_array(source.path, image.dtypes[0], (len(pages), *image.shape))
+    described = []
+    for band, name in zip(stored, pages, strict=True):
+        with rasterio.open(name) as page:
+            page.read(1, out=band)
+            title = page.descriptions[0] or page.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
+            described.append((title.replace(",", " "), page.scales[0], page.offsets[0]))
+    stored.flags.writeable = False
+    titles, gain, offset = zip(*described, strict=True)
+    fields = _image_fields(source, image, len(pages), notes)
+    if len(set(titles)) == len(titles):
+        fields.setdefault("band names", ",".join(titles))
+    options = band_options(Header(fields), len(pages), notes)
+    notes.append(f"Took the {len(pages)} pages of the TIFF file as its bands.")
+    return stored.transpose(1, 2, 0), options | _value_options(gain, offset, image.nodata)
+
+
+def _value_options(
+    gain: Sequence[float], offset: Sequence[float], ignore_value: float | None
+) -> dict[str, Any]:
+    """GDAL's own scale and no-data value, where it has them."""
+    options: dict[str, Any] = {} if ignore_value is None else {"ignore_value": ignore_value}
+    return options | ({"gain": gain, "offset": offset} if set(gain) != {1} or any(offset) else {})
 
 
 def _alpha_band(image: Any, notes: list[str]) -> int | None:
@@ -112,11 +165,7 @@ def _band_options(
         fields["band names"] = ",".join(names)
     options = band_options(Header(fields), len(bands), notes)
     gain, offset = ([values[i - 1] for i in bands] for values in (image.scales, image.offsets))
-    if set(gain) != {1} or any(offset):
-        options |= {"gain": gain, "offset": offset}
-    if image.nodata is not None:
-        options["ignore_value"] = image.nodata
-    return options
+    return options | _value_options(gain, offset, image.nodata)
 
 
 def _image_fields(source: InputFile, image: Any, bands: int, notes: list[str]) -> dict[str, str]:

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pdlops.hsi.bands import FEWEST_NANOMETRES, in_nanometres, is_spectral_unit, nanometres_per
+from pdlops.hsi.bands import FEWEST_NANOMETRES, in_nanometres
 from pdlops.hsi.files.images.cf import Packing, text
-from pdlops.hsi.files.images.raster import band_axis_by_length, stated_band_axis
+from pdlops.hsi.files.images.raster import band_axis_by_length, image_axes, stated_band_axis
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
+from pdlops.hsi.units import RAMAN_SHIFT, WAVENUMBER, spectral_unit, unit_in
 
 _STANDARD_NAMES = r"(sensor_band_central_)?radiation_wave(length|number)"  # those of CF
-_BAND_DIMENSION = r"band|wave|wv?l|chan|spec"
+_BAND_DIMENSION = r"band|wave|wv?l|chan|spec|raman|energy|freq"
 # These names are matched without their underscores and without _FILLER.
 _CENTRES, _WIDTHS = r"wavelengths?|wl|wvl|lambda|bandcent(er|re)s?", r"fwhm|bandpass"
+_WAVENUMBERS = r"wavenumbers?|wn|ramanshifts?"
 _FLAGS = r"good(wavelengths|bands)|bbl"
 # Words that leave a name's meaning as it is. Any other makes it another quantity, as in
 # wavelength_error, unless the image has it too, as in PACE's rhot_red and red_wavelength.
@@ -43,6 +45,18 @@ class _Entry:
         attributes = getattr(self.values, "attrs", {})
         return text(attributes.get(name, attributes.get(name.capitalize())))
 
+    @property
+    def units(self) -> str | None:
+        """As they are stated, or else as a name implies them."""
+        stated = self.attribute("units") or self.attribute("unit")
+        implied = unit_in(
+            f"{self.name} {self.attribute('long_name')} {self.attribute('standard_name')}"
+        )
+        # A Raman shift is in cm-1 too, and only its name tells it from a wavenumber.
+        if spectral_unit(stated) == WAVENUMBER and implied == RAMAN_SHIFT.name:
+            return implied
+        return stated if spectral_unit(stated) else unit_in(stated) or implied or stated or None
+
     def decoded(self) -> np.ndarray:
         if hasattr(self.values, "attrs"):
             return Packing.of(self.values, []).decode(np.ravel(self.values[()]))
@@ -58,7 +72,9 @@ class Surroundings:
         self._own_words = _words(" ".join([image.name, *map(basename, self.dimensions)]))
         if not any(word in _DETECTORS for word in self._own_words):
             self._own_words += _DETECTORS
-        self._groups_of_cubes = {dirname(d.name) for d in datasets.values() if d.ndim == 3}
+        self._groups_of_cubes = {
+            dirname(d.name) for d in datasets.values() if is_cube(d) and d != image
+        }
         self._entries = []
         for name, dataset in datasets.items():
             nearness = len(commonpath([dataset.name, image.name]))
@@ -95,7 +111,7 @@ class Surroundings:
         along = self._along(axis)
         found = [e for e in along if re.fullmatch(_STANDARD_NAMES, e.attribute("standard_name"))]
         if not found:
-            named = self.lists(_CENTRES, axis)
+            named = self.lists(_CENTRES, axis) or self.lists(_WAVENUMBERS, axis)
             # "radiation_wavelength standard_error" is CF's way to name an uncertainty.
             found = [entry for entry in named if " " not in entry.attribute("standard_name")]
         if not found:
@@ -147,10 +163,15 @@ class Surroundings:
         if not is_coordinate or not re.search(_BAND_DIMENSION, name):
             return False
         if units := entry.attribute("units"):
-            return is_spectral_unit(units)
+            return spectral_unit(units) is not None
         values = entry.decoded()
         could_count = values.min() < FEWEST_NANOMETRES and not (values % 1).any()
         return could_be_wavelengths(values) and not could_count
+
+
+def is_cube(dataset: Any) -> bool:
+    """Whether it has three axes, besides any of length one."""
+    return len(image_axes(dataset.shape)) == 3
 
 
 def _dimensions(dataset: Any) -> list[str]:
@@ -168,19 +189,20 @@ def _words(name: str) -> list[str]:
 def band_axis(source: InputFile, around: Surroundings, notes: list[str]) -> int:
     """The axis that the user names, that the file names, or that is as long as the wavelengths."""
     image, names = around.image, [basename(path) for path in around.dimensions]
-    stated = stated_band_axis(source, names)
+    stated = stated_band_axis(source, image.shape, names)
     if stated is not None:
         return stated
-    listed = [axis for axis in range(3) if around.wavelengths(axis)]
+    axes = image_axes(image.shape)
+    listed = [axis for axis in axes if around.wavelengths(axis)]
     tied = [axis for axis in listed if names[axis] and around.wavelengths(axis)[0].dimension]
-    named = [axis for axis in range(3) if re.search(_BAND_DIMENSION, names[axis].lower())]
+    named = [axis for axis in axes if re.search(_BAND_DIMENSION, names[axis].lower())]
     for fitting in (tied, named):
         if len(fitting) == 1:
             return fitting[0]
     counts = [source.bands] if source.bands in image.shape else [image.shape[i] for i in listed]
     axis = band_axis_by_length(image.shape, counts)
     if axis is None:
-        axis = named[-1] if named else 2
+        axis = named[-1] if named else axes[-1]
     if sum(length in counts for length in image.shape) != 1:
         notes.append(
             f"Took axis {axis} of {image.name} {image.shape} as the bands, counting from 0; "
@@ -220,7 +242,7 @@ def _centres(
 ) -> tuple[np.ndarray | None, str | None]:
     found = around.wavelengths(axis)
     lists = [entry.decoded() for entry in found]
-    units = [entry.attribute("units") or None for entry in found]
+    units = [entry.units for entry in found]
     are_given = source.bands is not None
     if not found or np.isnan(lists[0]).all():
         if not are_given:
@@ -252,7 +274,9 @@ def _widths(
     if not found:
         return None
     widths = found[0].decoded()
-    own, wanted = nanometres_per(found[0].attribute("units")), nanometres_per(units)
+    own, wanted = spectral_unit(found[0].units), spectral_unit(units)
     if own and wanted:
-        widths *= own / wanted
+        if own.is_length != wanted.is_length:
+            return None
+        widths *= own.size / wanted.size
     return None if np.isnan(widths[~np.isnan(centres)]).any() else widths

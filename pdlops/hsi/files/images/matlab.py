@@ -4,13 +4,19 @@ from math import prod
 
 import numpy as np
 
-from pdlops.hsi.files.images.raster import Raster, bands_last, from_pixel_list
+from pdlops.hsi.files.images.raster import (
+    Raster,
+    bands_last,
+    from_pixel_list,
+    image_axes,
+    without_single_axes,
+)
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.matlab import (
     Variables,
     choose,
     image_size,
-    listed_wavelengths,
+    listed_axis,
     numeric_variables,
     plain_matrices,
 )
@@ -50,7 +56,8 @@ def read_cube(source: InputFile) -> Raster:
             f"Took {name} as the cube, and not {', '.join(references)}, with fewer bands; "
             "--key names another variable."
         )
-    stored, is_settled = variables[name].load(), False
+    stored, source = without_single_axes(variables[name].load(), source)
+    is_settled = False
     if stored.ndim == 2 and size:
         stored = from_pixel_list(stored, size, "F", notes)
     elif stored.ndim != 3:
@@ -60,18 +67,23 @@ def read_cube(source: InputFile) -> Raster:
     elif stored.shape[:2] != size and stored.shape[1:] == size:
         stored = stored.transpose(1, 2, 0)
         notes.append(f"The last axes of {name} match the image's size; its first is the bands.")
-    wavelengths = listed_wavelengths(variables, stored.shape)
-    if wavelengths is not None and wavelengths.size != stored.shape[2]:
-        if wavelengths.size == stored.shape[0] and not is_settled:
-            stored = stored.transpose(1, 2, 0)
-            notes.append(f"The first axis of {name} matches the wavelengths and was read as bands.")
-        else:
-            wavelengths = None
-    return Raster(stored, {"wavelengths": wavelengths}, notes=notes)
+    axis = listed_axis(variables, stored.shape)
+    if axis is None:
+        return Raster(stored, notes=notes)
+    if axis.centres.size != stored.shape[2]:
+        if axis.centres.size != stored.shape[0] or is_settled:
+            notes.append(f"The file's {axis.centres.size} wavelengths do not fit the cube's bands.")
+            return Raster(stored, notes=notes)
+        stored = stored.transpose(1, 2, 0)
+        notes.append(f"The first axis of {name} matches the wavelengths and was read as bands.")
+    return Raster(
+        stored, {"wavelengths": axis.centres, "wavelength_units": axis.units}, notes=notes
+    )
 
 
 def _depth(shape: tuple[int, ...], size: tuple[int, int] | None) -> int:
     """How many values a variable holds for each pixel; 0 if it is no image."""
+    shape = tuple(shape[axis] for axis in image_axes(shape))
     if len(shape) == 3:
         return shape[0] if shape[1:] == size != shape[:2] else shape[2]
     is_list = size and len(shape) == 2 and min(shape) > 1 and prod(size) in shape and shape != size

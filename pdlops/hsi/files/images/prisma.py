@@ -27,7 +27,7 @@ def read_cube(source: InputFile, image: Any) -> Raster:
     """Open one detector's cube, with its bands in rising order unless the user lists them all."""
     detector, bands = _DETECTORS[basename(image.name)], image.shape[_BAND_AXIS]
     attributes = image.file.attrs
-    if stated_band_axis(source) not in (None, _BAND_AXIS):
+    if stated_band_axis(source, image.shape) not in (None, _BAND_AXIS):
         raise ValueError("a PRISMA cube has its bands along axis 1, so leave out the band axis")
 
     def numbers(name: str, count: int = 1) -> np.ndarray:

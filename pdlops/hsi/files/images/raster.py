@@ -1,7 +1,7 @@
 """What the readers of images share."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from numbers import Integral
 from typing import Any, Literal
@@ -37,23 +37,50 @@ class Raster:
             self.notes.append(f"Left out {bands - len(kept)} band(s) that have no wavelength.")
 
 
-def stated_band_axis(source: InputFile, names: Sequence[str] = ()) -> int | None:
-    """The axis of a 3-D array that the user gave as the bands', by number or by its name."""
-    axis = source.band_axis
-    if axis is None:
+def image_axes(shape: tuple[int, ...], count: int = 3) -> tuple[int, ...]:
+    """The axes that are left when those of length one are dropped, in order, down to ``count``."""
+    single = [axis for axis, length in enumerate(shape) if length == 1]
+    dropped = single[: max(len(shape) - count, 0)]
+    return tuple(axis for axis in range(len(shape)) if axis not in dropped)
+
+
+def without_single_axes(stored: np.ndarray, source: InputFile) -> tuple[np.ndarray, InputFile]:
+    """Keep only an array's `image_axes`, and count the user's band axis among those."""
+    axes = image_axes(stored.shape)
+    if len(axes) == stored.ndim:
+        return stored, source
+    stated = stated_band_axis(source, stored.shape)
+    source = replace(source, band_axis=None if stated is None else axes.index(stated))
+    return stored.squeeze(tuple(set(range(stored.ndim)) - set(axes))), source
+
+
+def as_one_band(values: np.ndarray) -> np.ndarray:
+    """A label map as (rows, cols, 1), wherever its axes of length one are."""
+    axes = image_axes(values.shape, 2)
+    if len(axes) > 3 or values.ndim < 2:
+        raise ValueError(f"it has shape {values.shape}, but a label map is (rows, cols)")
+    return np.atleast_3d(values.reshape([values.shape[axis] for axis in axes]))
+
+
+def stated_band_axis(
+    source: InputFile, shape: tuple[int, ...], names: Sequence[str] = ()
+) -> int | None:
+    """The one of the `image_axes` that the user gave as the bands', by number or by its name."""
+    given, axes = source.band_axis, image_axes(shape)
+    if given is None:
         return None
-    if isinstance(axis, str) and axis and axis in names:
-        return names.index(axis)
-    if isinstance(axis, Integral) and -3 <= int(axis) < 3:
-        return int(axis) % 3
-    choices = ", ".join(["0", "1", "2", *(repr(name) for name in names if name)])
-    raise ValueError(f"the band axis is one of {choices}, not {axis!r}")
+    for axis in axes:
+        is_named = bool(names and names[axis]) and given == names[axis]
+        if is_named or (isinstance(given, Integral) and given in (axis, axis - len(shape))):
+            return axis
+    choices = [*map(str, axes), *(repr(names[axis]) for axis in axes if names and names[axis])]
+    raise ValueError(f"the band axis is one of {', '.join(choices)}, not {given!r}")
 
 
 def band_axis_by_length(shape: tuple[int, ...], counts: Collection[int | None]) -> int | None:
     """The axis that is as long as a list of wavelengths; the last, if that is among several."""
     fitting = [axis for axis, length in enumerate(shape) if length in counts]
-    if fitting == [0, 1]:
+    if len(fitting) > 1 and image_axes(shape)[-1] not in fitting:
         raise ValueError(
             f"the wavelengths fit both of the first axes of {shape}; name that of the bands with "
             "--band-axis (in Python, band_axis=)"
@@ -63,7 +90,7 @@ def band_axis_by_length(shape: tuple[int, ...], counts: Collection[int | None]) 
 
 def bands_last(stored: np.ndarray, source: InputFile, notes: list[str]) -> np.ndarray:
     """Turn an array with nameless axes by what the user has said about its bands."""
-    axis = stated_band_axis(source)
+    axis = stated_band_axis(source, stored.shape)
     if axis is None:
         axis = band_axis_by_length(stored.shape, [source.bands])
         if axis in (0, 1):

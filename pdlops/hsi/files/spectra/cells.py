@@ -38,18 +38,24 @@ class Row:
     """The cells, joined by ``JOINT``."""
     kinds: str
     """``NUMBER``, ``BLANK`` or ``TEXT`` for each cell."""
-    is_comment: bool = False
+    comment_mark: str = ""
+    """What was cut from the start of the line, if it is a comment."""
 
     @classmethod
-    def of(cls, line: int, cells: list[str], is_comment: bool = False) -> "Row":
+    def of(cls, line: int, cells: list[str], comment_mark: str = "") -> "Row":
         """Make a row of cells, of which each may itself be several joined ones."""
         text = JOINT.join(cells)
-        return cls(line, text, _kinds(text.translate(_ANY_DIGIT)) if cells else "", is_comment)
+        return cls(line, text, _kinds(text.translate(_ANY_DIGIT)) if cells else "", comment_mark)
 
     @cached_property
     def cells(self) -> list[str]:
         """The cells one by one."""
         return self.text.split(JOINT)
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether the line starts with a comment mark."""
+        return bool(self.comment_mark)
 
     @property
     def width(self) -> int:
@@ -178,7 +184,7 @@ def _row(number: int, line: str, separator: str) -> Row:
         cells = _unquoted(line, separator)
     else:
         cells = [*_unquoted(line[:end], separator), _stripped(line[end + 1 :], separator)]
-    return Row.of(number, cells, comment is not None)
+    return Row.of(number, cells, comment[0] if comment else "")
 
 
 def _stripped(text: str, separator: str) -> str:

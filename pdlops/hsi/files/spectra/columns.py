@@ -5,40 +5,23 @@ that out; a column without a role is a spectrum. If no heading names the wavelen
 column without a role may hold them.
 """
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from pdlops.hsi import nodata
-from pdlops.hsi.bands import are_band_numbers
+from pdlops.hsi.axis import SpectralAxis
+from pdlops.hsi.bands import FEWEST_NANOMETRES, are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
+from pdlops.hsi.files.spectra.headings import raw_readings, reading, role
 from pdlops.hsi.files.wavelength_clues import (
-    are_wavelengths,
-    could_be_wavelengths,
     hides_wavelengths,
+    is_axis,
+    runs_one_way,
     without_placeholders,
 )
+from pdlops.hsi.units import spectral_unit, unit_in
 
-_UNIT = r"(nm|[uμ]m|microns?|nanomet\w+|micromet\w+|cm-1)"
-_WAVELENGTH = r"wave ?(len|num)\w*|wl|wvl|lambda|λ|wellenl\w+|longueur d.onde|longitud de onda"
-# The headings of each role, in lower case and with spaces for underscores.
-_HEADINGS = {
-    "wavelength": (
-        rf"(band |cent(er|re|ral) )?({_WAVELENGTH})\b.*",
-        rf"(band )?cent(er|re)s?( \W?{_UNIT}\W?)?",
-        rf"\(?{_UNIT}\)?",
-    ),
-    "fwhm": (r"(fwhm|resolution|band ?width)\b.*",),
-    "spread": ("sd", "std", r"st(d|andard)?\.? ?dev(iation|\.)?", "uncertainty"),
-    "good": ("bbl", "good bands?"),
-    "index": (
-        r"(bands?|channels?)( ?(number|no\.?|index|id|name|#))?",
-        "index",
-        "unnamed: 0",  # pandas
-        "data value.*channel.*",  # the USGS library
-    ),
-}
 # Under a vague heading such as "Centre", wavelengths must step one way this much more often than
 # the other, as a share of all steps.
 _NET_SHARE_OF_FORWARD_STEPS = 0.7
@@ -46,15 +29,6 @@ _NET_SHARE_OF_FORWARD_STEPS = 0.7
 _FEWEST_BAND_NUMBERS = 3
 
 Roles = list[str | None]
-
-
-def role(name: str) -> str | None:
-    """What a column of this name says about the bands; None for a spectrum."""
-    plain = " ".join(name.casefold().replace("_", " ").split())
-    for found, patterns in _HEADINGS.items():
-        if any(re.fullmatch(pattern, plain) for pattern in patterns):
-            return found
-    return None
 
 
 def from_columns(
@@ -77,8 +51,10 @@ def from_columns(
         at = roles.index("wavelength")
         table = only_bands(table, table[:, at], notes)
         _check_wavelengths(table[:, [found == "wavelength" for found in roles]])
-        units = _units(names[at])
+        units = unit_in(names[at])
     described = {found: table[:, roles.index(found)] for found in roles if found}
+    if "fwhm" in described:
+        described["fwhm"] = _widths(described["fwhm"], names[roles.index("fwhm")], units)
     matrix = table[:, spectra]
     if "good" in described:
         matrix = np.where(described["good"][:, None] == 0, np.nan, matrix)
@@ -90,6 +66,11 @@ def from_columns(
         wavelength_units=units,
         notes=notes,
     )
+
+
+def could_count_bands(numbers: np.ndarray) -> bool:
+    """Whether numbers that are headed as bands count them, however many are left out."""
+    return bool(0 <= numbers.min() < FEWEST_NANOMETRES and not (numbers % 1).any())
 
 
 def only_bands(table: np.ndarray, centres: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -114,9 +95,17 @@ def _roles_by_heading(table: np.ndarray, names: list[str], notes: list[str]) -> 
         if found and i > 0 and _could_be_a_spectrum(values, found, name):
             notes.append(f"Took the column {name!r} as describing the bands, not as a spectrum.")
         roles.append(found)
-    # Band numbers need no heading.
+    raw = raw_readings(names)
+    if raw:
+        notes.append(f"Skipped the instrument's readings {', '.join(repr(names[i]) for i in raw)}.")
+    for i, name in enumerate(names):
+        if i in raw:
+            roles[i] = "reading"
+        elif reading(name) in ("dark", "reference"):
+            notes.append(f"Took the column {name!r} as a spectrum; --select can leave it out.")
+    # Band numbers need no heading. Those that start later are kept, as they may be an axis.
     can_be_numbered = len(names) > 1 and len(table) >= _FEWEST_BAND_NUMBERS
-    if roles[0] is None and can_be_numbered and are_band_numbers(table[:, 0]):
+    if roles[0] is None and can_be_numbered and are_band_numbers(table[:, 0]) and table[0, 0] <= 1:
         roles[0] = "index"
     return roles
 
@@ -125,7 +114,7 @@ def _bears_out(values: np.ndarray, role: str, name: str, *, is_first: bool) -> b
     """Whether the values fit the heading's role: "Channel" or "Centre" may name a spectrum."""
     if role == "index":
         are_whole = not (values % 1).any()
-        return are_whole or (is_first and could_be_wavelengths(values))
+        return are_whole or (is_first and runs_one_way(values))
     if role == "good":
         return bool(np.isin(values, (0, 1)).all())
     if role == "wavelength" and not is_first and "wave" not in name.casefold():
@@ -148,11 +137,12 @@ def _unheaded_wavelengths(
 ) -> int | None:
     """The column whose values show it to hold the wavelengths, if there is one."""
     first = table[:, 0]
-    if roles[0] == "index" and could_be_wavelengths(first) and not are_band_numbers(first):
+    if roles[0] == "index" and runs_one_way(first) and not could_count_bands(first):
         return 0  # headed "Band", but listing their centres
     at = roles.index(None)
     values, is_named = table[:, at], bool(names[at])
-    if _starts_with_wavelengths(table[:, at:], is_named=is_named):
+    is_counted = at == 0 and len(names) > 1 and runs_one_way(values) and are_band_numbers(values)
+    if is_counted or _starts_with_axis(table[:, at:], is_named=is_named):
         low, high = values[without_placeholders(values)][[0, -1]]
         notes.append(
             f"Took the endmember file's first series ({low:g} to {high:g}) as its wavelengths."
@@ -163,18 +153,18 @@ def _unheaded_wavelengths(
             "its first series is wavelengths but for its ends, which may be parameters; delete "
             "what is no band, or head the series 'wavelength' if all are"
         )
-    if could_be_wavelengths(values) and not is_named:
+    if runs_one_way(values):
         notes.append(
-            "Took the endmember file's first series as a spectrum; if it holds the "
-            "wavelengths, head it 'wavelength'."
+            "Took the endmember file's first series as a spectrum, though it only rises or falls; "
+            "if it holds the wavelengths, head it 'wavelength'."
         )
     return None
 
 
-def _starts_with_wavelengths(table: np.ndarray, *, is_named: bool = False) -> bool:
+def _starts_with_axis(table: np.ndarray, *, is_named: bool = False) -> bool:
     bands = table[without_placeholders(table[:, 0])]
     # A spectrum can start with zeros too, so after them as strong a sign is needed as under a name.
-    return are_wavelengths(bands[:, 0], bands[:, 1:], named=is_named or len(bands) < len(table))
+    return is_axis(bands[:, 0], bands[:, 1:], named=is_named or len(bands) < len(table))
 
 
 def _check_wavelengths(lists: np.ndarray) -> None:
@@ -189,12 +179,14 @@ def _check_wavelengths(lists: np.ndarray) -> None:
         )
 
 
-def _units(heading: str) -> str | None:
-    heading = heading.casefold()
-    if re.search(r"wave ?num|cm-1|1/cm", heading):
-        return "wavenumber"
-    unit = re.search(rf"(?<![a-z]){_UNIT}(?![a-z])", heading)
-    return unit[1] if unit else None
+def _widths(values: np.ndarray, heading: str, units: str | None) -> np.ndarray:
+    """The widths in the unit of the centres."""
+    own, wanted = spectral_unit(unit_in(heading)), spectral_unit(units)
+    if own is None or wanted is None:
+        return values
+    if own.is_length != wanted.is_length:
+        raise ValueError(f"its widths are in {own.name} but its centres in {units}; use one unit")
+    return values * own.size / wanted.size
 
 
 def from_array(
@@ -202,11 +194,13 @@ def from_array(
     *,
     bands: int | None,
     names: Sequence[str] | None = None,
-    wavelengths: np.ndarray | None = None,
+    axis: SpectralAxis | None = None,
     notes: Sequence[str] = (),
 ) -> Endmembers:
     """Read a bare matrix whose spectra may be its rows or its columns."""
     notes = list(notes)
+    if array.ndim > 2:
+        array = array.squeeze()
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2:
@@ -216,10 +210,10 @@ def from_array(
         """The signs that a table has one spectrum a column, the strongest first."""
         height, width = table.shape
         return (
-            wavelengths is not None and wavelengths.size == height,
+            axis is not None and axis.centres.size == height,
             names is not None and len(names) == width,
             bands == height,
-            _starts_with_wavelengths(table),
+            _starts_with_axis(table),
         )
 
     # Tuples compare by their first difference, so the strongest clue that tells decides.
@@ -234,6 +228,8 @@ def from_array(
     table = array.T if by_rows else array
     if names is not None and len(names) != table.shape[1]:
         names = None
-    if wavelengths is not None:
-        return Endmembers(table, names=names, wavelengths=wavelengths, notes=notes)
+    if axis is not None:
+        return Endmembers(
+            table, names=names, wavelengths=axis.centres, wavelength_units=axis.units, notes=notes
+        )
     return from_columns(table, names, notes)

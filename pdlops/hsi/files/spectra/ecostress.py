@@ -11,6 +11,7 @@ from pdlops.hsi import nodata
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.spectra.values import check_count, numbers_below
+from pdlops.hsi.units import unit_in
 
 _LAST_FIELDS = ("x units", "y units", "number of x values", "additional information")
 
@@ -42,11 +43,10 @@ def read_endmembers(source: InputFile) -> Endmembers:
     if re.search(r"percent|per cent|%", fields.get("y units", ""), re.IGNORECASE):
         values /= 100
         notes.append(f"Converted {name} from per cent to a fraction.")
-    units = re.search(r"micrometer|nanometer|wavenumber", fields["x units"].lower())
     return Endmembers(
         values,
         names=[name],
         wavelengths=table[:, 0],
-        wavelength_units=units[0] if units else None,
+        wavelength_units=unit_in(fields["x units"]),
         notes=notes,
     )

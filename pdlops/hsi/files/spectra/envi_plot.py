@@ -2,11 +2,12 @@
 
 import re
 
+from pdlops.hsi.bands import are_band_numbers
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.spectra import columns
+from pdlops.hsi.files.spectra.headings import role
 from pdlops.hsi.files.spectra.values import numbers_below
-from pdlops.hsi.files.wavelength_clues import could_be_wavelengths
 
 _COLUMN = re.compile(r"\s*column\s+\d+\s*:(.*)", re.IGNORECASE)
 
@@ -23,6 +24,6 @@ def read_endmembers(source: InputFile) -> Endmembers:
     # ENVI appends a curve's colour and line style to its name.
     names = [re.sub(r"(~~|##)[\d,#~ ]*$", "", name.strip()).strip() for name in found.values()]
     table = numbers_below(lines, max(found) + 1, len(names))
-    if columns.role(names[0]) is None:
-        names[0] = "wavelength" if could_be_wavelengths(table[:, 0]) else "index"
+    if role(names[0]) is None:
+        names[0] = "index" if are_band_numbers(table[:, 0]) else f"wavelength {names[0]}"
     return columns.from_columns(table, names, source.notes)

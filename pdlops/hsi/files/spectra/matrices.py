@@ -4,7 +4,7 @@ import numpy as np
 
 from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
-from pdlops.hsi.files.matlab import Variables, choose, is_called, listed_wavelengths, plain_matrices
+from pdlops.hsi.files.matlab import Variables, choose, is_called, listed_axis, plain_matrices
 from pdlops.hsi.files.matlab_variables import read_variables
 from pdlops.hsi.files.npy import read_array
 from pdlops.hsi.files.spectra import columns
@@ -28,7 +28,7 @@ def read_matlab(source: InputFile) -> Endmembers:
         matrix,
         bands=bands,
         names=_names(variables, matrix.shape),
-        wavelengths=listed_wavelengths(variables, matrix.shape),
+        axis=listed_axis(variables, matrix.shape),
     )
 
 

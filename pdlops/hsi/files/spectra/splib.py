@@ -70,6 +70,7 @@ def read_endmembers(source: InputFile) -> Endmembers | None:
         names=[title],
         wavelengths=next(iter(centres.values()), None),
         fwhm=next(iter(widths.values()), None),
+        wavelength_units="um" if centres else None,
         notes=notes,
     )
 

@@ -18,17 +18,21 @@ from pdlops.hsi.endmembers import Endmembers
 from pdlops.hsi.files.input_file import InputFile
 from pdlops.hsi.files.spectra import cells, columns
 from pdlops.hsi.files.spectra.cells import Row, is_blank, is_number
+from pdlops.hsi.files.spectra.headings import role
 from pdlops.hsi.files.spectra.table_layout import find_table, heads_names
 from pdlops.hsi.files.spectra.values import to_numbers
 from pdlops.hsi.files.wavelength_clues import (
-    are_wavelengths,
     could_be_wavelengths,
+    is_axis,
+    runs_one_way,
     without_placeholders,
 )
+from pdlops.hsi.units import unit_in
 
 # Headings such as 450nm, X450.5, wl_450 or B12.
 _BAND_HEADING = re.compile(
-    r"(?:x|r|b|band|ch|wl|wvl|wavelength)?[ _]?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?", re.IGNORECASE
+    r"(?:x|r|b|band|ch|wl|wvl|wn|wavelength)?[ _]?(-?\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m|cm-1|1/cm)?",
+    re.IGNORECASE,
 )
 # The first cell of a line of source code, such as "x = [400".
 _LIST_START = re.compile(r"[\[{(]\s*[-+.\d]+$")
@@ -58,6 +62,11 @@ class _Table:
 
     def headings_of(self, chosen: list[int]) -> list[str]:
         return [self.heading[i] if self.heading else "" for i in chosen]
+
+    @property
+    def title_of_labels(self) -> str:
+        """The heading in the corner, if it is that of an axis."""
+        return self.heading[0] if self.heading and role(self.heading[0]) == "wavelength" else ""
 
 
 def recognises(source: InputFile) -> bool:
@@ -97,6 +106,8 @@ def _table_in(source: InputFile) -> _Table:
         raise ValueError("it holds no column of numbers; see docs/files.md for the formats")
     table = _Table(heading, body, texts.tolist(), numeric.tolist())
     if _starts_with_heading(table):
+        if not table.texts and role(body[0].cell(0)) is None:
+            source.notes.append(f"Took line {body[0].line} of the endmember file as its heading.")
         return replace(table, heading=body[0].cells, body=body[1:])
     return table
 
@@ -123,7 +134,7 @@ def _starts_with_heading(table: _Table) -> bool:
 
     # The row is a label and numbers like all others, so only what they say can tell.
     label = first[table.texts[0]]
-    if heads_names(label) or columns.role(label) in ("wavelength", "index"):
+    if heads_names(label) or role(label) in ("wavelength", "index"):
         return True
     if not label and heading is None:
         return True
@@ -131,7 +142,7 @@ def _starts_with_heading(table: _Table) -> bool:
     if are_band_numbers(sample[0]):
         return True
     sample = sample[:, without_placeholders(sample[0])]
-    return are_wavelengths(sample[0], sample[1:], named=True)
+    return is_axis(sample[0], sample[1:], named=True)
 
 
 def _check_is_plain(table: _Table) -> None:
@@ -172,19 +183,23 @@ def _spectra_are_rows(table: _Table, labels: list[str] | None, bands: int | None
         return not (labels_name_bands and height >= _FEWEST_BAND_LABELS)
 
     headings = table.headings_of(table.numeric)
+    if role(headings[0]) == "wavelength":
+        first = table.values_of(table.numeric[:2])[:, 0]
+        if runs_one_way(first) and not are_band_numbers(first):
+            return False
     centres = _centres(headings)
     mostly_band_headings = centres.size > width / 2
     # Headings B1, B2, ... or 1, 2, ... settle nothing, since they may as well number the spectra.
     are_centres = could_be_wavelengths(centres[without_placeholders(centres)])
     if mostly_band_headings and are_centres and not are_band_numbers(centres):
         return True
-    if any(map(columns.role, headings)):
+    if any(map(role, headings)):
         return False
     if labels is None:
         return mostly_band_headings and height != bands and width > height
     if centres.size == width or _names_wavelengths(labels):
         return True
-    if labels_name_bands or any(map(columns.role, table.heading)):
+    if labels_name_bands or any(map(role, table.heading)):
         return False
     # Rows with names of their own are spectra, unless only their count is that of the bands.
     return height != bands or width == bands
@@ -195,7 +210,10 @@ def _from_columns(table: _Table, labels: list[str] | None, notes: list[str]) -> 
     names, values = table.headings_of(table.numeric), table.values_of(table.numeric)
     centres = _centres(labels or [])
     if centres.size == len(values) and not _names_wavelengths(names):
-        return _with_centres(values, names, centres, notes)
+        return _with_centres(values, names, labels or [], table.title_of_labels, notes)
+    if table.texts:
+        skipped = (repr(table.heading[i]) if table.heading else str(i + 1) for i in table.texts)
+        notes.append(f"Skipped endmember columns of text: {', '.join(skipped)}.")
     return columns.from_columns(values, names, notes)
 
 
@@ -224,24 +242,29 @@ def _from_rows(table: _Table, labels: list[str] | None, notes: list[str]) -> End
     if others:
         skipped = ", ".join(repr(headings[i]) for i in others)
         notes.append(f"Skipped endmember columns that name no band: {skipped}.")
-    centres = _centres(table.headings_of(banded))
-    return _with_centres(table.values_of(banded).T, labels or unnamed, centres, notes)
+    bands, values = table.headings_of(banded), table.values_of(banded).T
+    return _with_centres(values, labels or unnamed, bands, table.title_of_labels, notes)
 
 
 def _with_centres(
-    values: np.ndarray, names: list[str], centres: np.ndarray, notes: list[str]
+    values: np.ndarray, names: list[str], bands: list[str], title: str, notes: list[str]
 ) -> Endmembers:
-    """Read (bands, spectra) values, with the numbers that label the bands as their wavelengths."""
+    """Read (bands, spectra) values, with the numbers in the labels of the ``bands`` as the axis."""
+    centres, units = _centres(bands), unit_in(title) or unit_in(bands[len(bands) // 2])
     table = columns.only_bands(np.column_stack([centres, values]), centres, notes)
     centres = table[:, 0]
-    # Small whole numbers count the bands, however many are left out.
-    if centres[0] < FEWEST_NANOMETRES and not (centres % 1).any():
+    is_numbered = bands[-1].casefold().startswith(("b", "ch")) or centres.max() < FEWEST_NANOMETRES
+    if (
+        not units
+        and columns.could_count_bands(centres)
+        and (is_numbered or (are_band_numbers(centres) and centres[0] <= 1))
+    ):
         return columns.from_columns(values, names, notes)
-    return columns.from_columns(table, ["wavelength", *names], notes)
+    return columns.from_columns(table, [f"wavelength {units or ''}".strip(), *names], notes)
 
 
 def _names_wavelengths(headings: list[str]) -> bool:
-    return "wavelength" in map(columns.role, headings)
+    return "wavelength" in map(role, headings)
 
 
 def _band_in(heading: str) -> str | None:
