@@ -1,7 +1,7 @@
 """Unmixing against a whole library: ``hsi.prune`` and ``hsi.unmix`` beside a tuned S2WSU."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from statistics import median
 from typing import NamedTuple
@@ -45,14 +45,14 @@ def sre(found: np.ndarray, truth: np.ndarray) -> float:
     return float(-20 * np.log10(distance(found, truth)))
 
 
-def s2wsu(cube: np.ndarray, library: np.ndarray, weight: float) -> np.ndarray:
+def s2wsu(cube: np.ndarray, library: np.ndarray, weight: float, coupling: float) -> np.ndarray:
     """Spectral-spatial weighted sparse unmixing, after Zhang, Li, Li, Deng and Plaza (2018).
 
     ADMM on ||A x - y||^2 / 2 + weight <w, x> over x >= 0. Every few steps, w becomes one over the
     norm of each spectrum's map, times one over its mean around each pixel. A spectrum whose map
     is zero has an infinite weight, and is left out from then on.
     """
-    rounds, steps, coupling, least = 30, 20, 0.05, 0.01
+    rounds, steps, least = 30, 20, 0.01
     pixels, alive = cube.reshape(-1, len(library)), np.arange(library.shape[1])
     z, dual = np.zeros((2, len(pixels), len(alive)), "f4")
     threshold = np.float32(0)
@@ -74,18 +74,24 @@ def s2wsu(cube: np.ndarray, library: np.ndarray, weight: float) -> np.ndarray:
 
 
 @cached
-def peer_sre(case: Case, seed: int, exponent: int) -> float:
+def peer_sre(case: Case, seed: int, exponent: int, coupling: float) -> float:
     cube, truth = draw(case, seed)
-    return sre(s2wsu(cube, usgs_library(), 3.0**exponent), truth)
+    return sre(s2wsu(cube, usgs_library(), 3.0**exponent, coupling), truth)
+
+
+def best_peer_sre(case: Case, seed: int, coupling: float) -> float:
+    """The SRE at the best weight on a grid with a ratio of 3, which takes the truth to find."""
+    exponent = -1 - case.decibels // 8
+    at = partial(peer_sre, case, seed, coupling=coupling)
+    for way in (1, -1):
+        while at(exponent + way) > at(exponent):
+            exponent += way
+    return at(exponent)
 
 
 def tuned_peer(case: Case) -> float:
-    """The median SRE at the weight that is best on the first draw, found knowing the truth."""
-    exponent = -1 - case.decibels // 8
-    for way in (1, -1):
-        while peer_sre(case, SEEDS[0], exponent + way) > peer_sre(case, SEEDS[0], exponent):
-            exponent += way
-    return median(peer_sre(case, seed, exponent) for seed in SCORED_SEEDS)
+    coupling = max((0.05, 0.5), key=partial(best_peer_sre, case, SEEDS[0]))
+    return median(best_peer_sre(case, seed, coupling) for seed in SCORED_SEEDS)
 
 
 @cache
@@ -138,7 +144,7 @@ def sections() -> list[str]:
             "most three more. The signal-to-reconstruction error (SRE, in dB; higher is better) is "
             f'the median of {len(SCORED_SEEDS)} draws. pdlops unmixes with `prior="tv"`, and '
             "without sum-to-one if the spectra are altered. S2WSU is our own code for that method, "
-            "with 600 steps and its weight tuned on the truth of the first draw.",
+            "with 600 steps and its weight tuned on the truth of each draw.",
             "maps | spectra | SNR, dB | found | missed with no warning | SRE: pdlops | SRE: S2WSU",
             [row(case) for case in cases()],
         )
