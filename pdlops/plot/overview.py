@@ -196,9 +196,9 @@ def _data_panels(data: np.ndarray) -> list[Panel]:
         and positive.max() > 30 * np.median(positive)
     ):
         # On a linear scale a spectrum is one bright dot.
-        floor = np.percentile(positive, 1)
-        scale = {"cmap": "gray", "norm": LogNorm(floor, positive.max())}
-        values = np.maximum(values, floor)
+        lowest = np.percentile(positive, 1)
+        scale = {"cmap": "gray", "norm": LogNorm(lowest, positive.max())}
+        values = np.maximum(values, lowest)
     return [(title, partial(draw_picture, picture=values, scale=scale))]
 
 

@@ -3,7 +3,7 @@
 The stages, each a sum or a stack over blocks of rows:
 
 - ``scene`` reduces the cube to classes x pixels and gathers the bands' moments;
-- ``grid`` fits each pixel on its own, which gives the ``floor``;
+- ``grid`` fits each pixel on its own, which gives the ``least_residual``;
 - ``noise`` and ``risk`` choose the weight of the prior, on a sample of tiles;
 - ``priors`` and ``morozov`` solve to a ``certificate``, or ``entropic`` takes the paper's steps.
 

@@ -98,10 +98,10 @@ class _Fold:
     ) -> None:
         grid = Grid(fitted, sum_to_one)
         grid.fit_pixels()
-        self._held, self._floor, self._scale = held, grid.measure()[0], unit / grid.unit
+        self._held, self._least_misfit, self._scale = held, grid.measure()[0], unit / grid.unit
         self._fit, self._tol = PRIORS[prior](grid), ROUGH_TOL[prior]
 
     def error(self, weight: float, bar: Any) -> float:
         self._fit.set_weight(self._scale * weight)
-        approach(self._fit, self._floor, self._tol, ROUGH_SWEEPS, bar)
+        approach(self._fit, self._least_misfit, self._tol, ROUGH_SWEEPS, bar)
         return float(self._held.squared_residuals(self._fit.grid.abundances).sum())

@@ -24,11 +24,11 @@ class FreeFit(NamedTuple):
     """The root mean square of its brightness minus one."""
 
 
-def brightness_warnings(floor: float, cube_norm: float, free: FreeFit | None) -> list[str]:
+def brightness_warnings(least_residual: float, cube_norm: float, free: FreeFit | None) -> list[str]:
     """Say so where sum-to-one is what spoils the fit; ``free`` is None if it is not imposed."""
     if free is None:
         return []
-    warnings = [WORSE_THAN_ZERO] if floor > cube_norm else []
+    warnings = [WORSE_THAN_ZERO] if least_residual > cube_norm else []
     if free.residual_ratio < _FAR_BETTER and free.deviation > _LEAST_DEVIATION:
         gain = 100 * (1 - free.residual_ratio)
         warnings.append(

@@ -25,24 +25,25 @@ def describe(solution: "Solution", options: UnmixOptions) -> Termination:
     if kind == "undecided":
         message = (
             "Double precision cannot decide whether any abundances come within delta. These are "
-            f"the best that were found, and they miss it; raise delta to the floor, or {remedy}."
+            f"the best that were found, and they miss it; raise delta to the least residual, "
+            f"or {remedy}."
         )
-    elif not converged and kind == "floor" and isinstance(options.delta, str):
+    elif not converged and kind == "per pixel" and isinstance(options.delta, str):
         message = (
             f"The per-pixel fit cannot be certified in double precision (relative gap {gap:.1e}); "
             f"{remedy}."
         )
-    elif not converged and kind == "floor":
+    elif not converged and kind == "per pixel":
         message = (
-            "delta is at the floor, where double precision cannot tell whether smoother maps fit "
-            f"as well as this per-pixel fit (relative gap {gap:.1e}, tol {options.tol:g}); raise "
-            'delta, or ask for the per-pixel fit with delta="floor".'
+            "delta is at the least residual, where double precision cannot tell whether smoother "
+            f"maps fit as well as this per-pixel fit (relative gap {gap:.1e}, tol "
+            f'{options.tol:g}); raise delta, or ask for the per-pixel fit with delta="floor".'
         )
     elif precision_limited:
         message = (
             f"Not converged after {sweeps} sweeps: rounding in double precision is too large to "
             f"certify tol {options.tol:g} (relative gap {gap:.1e}). Raise tol, move delta away "
-            f"from the floor and from the residual of a constant map, or {remedy}."
+            f"from the least residual and from the residual of a constant map, or {remedy}."
         )
     elif not converged:
         message = (
@@ -56,9 +57,11 @@ def describe(solution: "Solution", options: UnmixOptions) -> Termination:
             "delta is so large that a constant map fits within it, and this is the best such map; "
             'lower delta or use "auto" to see any structure.'
         )
-    elif kind == "floor":
+    elif kind == "per pixel":
         cause = " Smoothing promised no gain." if options.chooses_delta else ""
-        message = f"Converged: delta is at the floor, so each pixel has its own best fit.{cause}"
+        message = (
+            f"Converged: delta is at the least residual, so each pixel has its own best fit.{cause}"
+        )
     else:
         message = (
             f"Converged after {sweeps} sweeps: the residual is within delta and the relative "
@@ -78,16 +81,16 @@ def describe_entropic(steps: int) -> Termination:
     return Termination(Status.MAX_ITERATIONS, message, None, steps)
 
 
-def model_error_notes(floor: float, noise: float, sum_to_one: bool) -> list[str]:
-    """Say so where the floor is far above the norm of the noise."""
-    if not 0 < 3 * noise < floor:
+def model_error_notes(least_residual: float, noise: float, sum_to_one: bool) -> list[str]:
+    """Say so where the least residual is far above the norm of the noise."""
+    if not 0 < 3 * noise < least_residual:
         return []
     remedy = "add any that are missing"
     if sum_to_one:
         remedy += ", or let brightness vary (fractions=True, --fractions)"
     return [
-        f"The best fit leaves {floor / noise:.0f} times the estimated noise, so most of the misfit "
-        f"is model error. The residual map shows where the endmembers fail: {remedy}."
+        f"The best fit leaves {least_residual / noise:.0f} times the estimated noise, so most of "
+        f"the misfit is model error. The residual map shows where the endmembers fail: {remedy}."
     ]
 
 
@@ -97,7 +100,7 @@ def colour_notes(word: float | str, bands: int, needed: int) -> list[str]:
     if bands < needed:
         return [
             f'{cause} "auto" removes, and "tuned" needs {needed} bands to do more. For less '
-            "speckle, at some cost in detail, try a delta 0.01 to 0.1 % above the floor."
+            "speckle, at some cost in detail, try a delta 0.01 to 0.1 % above the least residual."
         ]
     if word == "auto":
         return [f'{cause} "auto" removes. For less speckle, try delta="tuned" (--delta tuned).']

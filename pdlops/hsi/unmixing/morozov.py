@@ -25,18 +25,18 @@ class Convergence(NamedTuple):
 
 
 def approach(
-    fit: PenalisedFit, floor: float, tol: float, niter: int, bar: Any = None
+    fit: PenalisedFit, least_misfit: float, tol: float, niter: int, bar: Any = None
 ) -> tuple[Assessment, int]:
     """Iterate at the present weight until u has settled, which certifies nothing.
 
-    ``floor`` is the least misfit. Returns the last assessment and the number of sweeps.
+    Returns the last assessment and the number of sweeps.
     """
     sweeps = 0
     while True:
         sweeps += (taken := fit.relax(niter - sweeps))
         state = fit.assess()
         # The second term serves where the map is nearly flat.
-        scale = max(fit.weight * state.prior, 1e-2 * (state.misfit - floor) / 2, EPSILON**2)
+        scale = max(fit.weight * state.prior, 1e-2 * (state.misfit - least_misfit) / 2, EPSILON**2)
         _show(bar, taken, state.gap / scale)
         if _is_settled(fit, state, tol, scale, scale) or sweeps >= niter:
             return state, sweeps
@@ -61,7 +61,7 @@ def solve_constrained(
     fit: PenalisedFit, target: Target, tol: float, niter: int, bar: Any = None
 ) -> Convergence:
     """Iterate from the per-pixel fit, moving the weight, until the certificate holds."""
-    excess = target.bound - target.floor
+    excess = target.bound - target.least_misfit
     # The solution pays for its excess misfit out of the prior, which bounds the weight below.
     fit.set_weight(2 * excess / max(fit.assess().prior, EPSILON))
     rule, sweeps, miss = fit.weight_rule(target), 0, 0.0
@@ -70,7 +70,7 @@ def solve_constrained(
         state = fit.assess(miss)
         value, slack = max(fit.weight * state.prior, EPSILON**2), target.bound - state.misfit
         _show(bar, taken, (state.gap + abs(slack) / 2) / value)
-        # Just above the floor, u moves far for little misfit, so the excess sets the scale.
+        # Near the least residual, u moves far for little misfit, so the excess sets the scale.
         scale = min(value, excess / 2)
         window = max(tol * scale, target.rounding)
         solved = _is_settled(fit, state, tol / 2, scale, value)

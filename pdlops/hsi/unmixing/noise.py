@@ -8,21 +8,23 @@ from pdlops.hsi.unmixing.scene import BandMoments
 _LEAST_FREEDOM = 30
 
 
-def is_far_from_white(floor: float, noise: float) -> bool:
-    """Tell whether white noise of this norm explains less than half of the squared floor."""
-    return floor**2 > 2 * noise**2 > 0
+def is_far_from_white(least_residual: float, noise: float) -> bool:
+    """Whether white noise of this norm explains less than half of the squared least residual."""
+    return least_residual**2 > 2 * noise**2 > 0
 
 
-def band_variances(moments: BandMoments, classes: int, floor: float, fitted: int) -> np.ndarray:
+def band_variances(
+    moments: BandMoments, classes: int, least_residual: float, fitted: int
+) -> np.ndarray:
     """Estimate the variance of noise that is independent between bands and between pixels.
 
     Each band is regressed on all the others, which predict its signal but not its noise. The total
-    is capped by what the per-pixel fit leaves, ``floor`` after ``fitted`` free abundances: that
-    holds all the noise and the model's error besides. A scene with too few pixels to regress on
-    gets the cap, spread evenly.
+    is capped by what the per-pixel fit leaves, ``least_residual`` after ``fitted`` free abundances:
+    that holds all the noise and the model's error besides. A scene with too few pixels to regress
+    on gets the cap, spread evenly.
     """
     count, bands = moments.count, len(moments.sums)
-    cap = floor**2 / max(count * bands - fitted, 1)
+    cap = least_residual**2 / max(count * bands - fitted, 1)
     variances = regressed_variances(moments, classes)
     if variances is None:
         return np.full(bands, cap)

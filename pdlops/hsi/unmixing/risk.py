@@ -87,7 +87,7 @@ class _Risk:
 
         terms, fitted_noise = self._terms()
         self._spectral_risk, noise = terms.sum(), max(fitted_noise.sum(), 0.0) * self._copies
-        self._floor, roughness = grid.measure()
+        self._least_misfit, roughness = grid.measure()
         # A prior in balance with the noise has as much energy as the noise that the fit lets in.
         energy = self._fit.assess().prior * self._fit.order
         self.first_guess = float(noise / energy) if energy else 0.0
@@ -97,7 +97,7 @@ class _Risk:
 
     def __call__(self, weight: float) -> float:
         self._fit.set_weight(weight)
-        approach(self._fit, self._floor, self._tol, ROUGH_SWEEPS, self._bar)
+        approach(self._fit, self._least_misfit, self._tol, ROUGH_SWEEPS, self._bar)
         terms, _ = self._terms()
         # Where the endmembers do not explain the scene, the weighted sum can favour smoothing for
         # reasons other than noise. So the spectra must not get worse than with no smoothing.

@@ -1,4 +1,4 @@
-"""A reduced scene with its floor, and the ways of solving it for a given or chosen delta."""
+"""A reduced scene with its least residual, and how to solve it for a given or chosen delta."""
 
 import math
 from typing import Any, Literal, NamedTuple
@@ -9,8 +9,8 @@ from pdlops.hsi.unmixing import risk
 from pdlops.hsi.unmixing.band_folds import BandFolds
 from pdlops.hsi.unmixing.brightness import FreeFit
 from pdlops.hsi.unmixing.certificate import EPSILON
-from pdlops.hsi.unmixing.floor import LeastResidual
 from pdlops.hsi.unmixing.grid import Grid
+from pdlops.hsi.unmixing.least_residual import LeastResidual
 from pdlops.hsi.unmixing.morozov import Convergence, approach, solve_constrained, solve_penalised
 from pdlops.hsi.unmixing.noise import band_variances
 from pdlops.hsi.unmixing.options import UnmixOptions
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     """How the abundances that now stand in the grid were found."""
 
     convergence: Convergence
-    kind: Literal["floor", "undecided", "flat", "smoothed"]
+    kind: Literal["per pixel", "undecided", "flat", "smoothed"]
     """"undecided" is the per-pixel fit, where it misses a delta that may yet be feasible."""
 
 
@@ -37,11 +37,11 @@ class SceneFit:
         self.scene, self.options = scene, options
         self.grid = Grid(scene, options.sum_to_one)
         self.grid.fit_pixels()
-        self.floor = LeastResidual(self.grid)
+        self.least_residual = LeastResidual(self.grid)
 
     def residual(self) -> float:
         """``||E u - y||`` for the present abundances."""
-        return self.floor.residual(self.grid.measure()[0])
+        return self.least_residual.residual(self.grid.measure()[0])
 
     def finish(self) -> np.ndarray:
         """Free the grid, and return the abundances with NaN at invalid pixels."""
@@ -53,10 +53,10 @@ class SceneFit:
 
     def check_feasible(self, delta: float) -> None:
         """Raise if no abundances come within delta of the data."""
-        floor = self.floor
-        if delta < floor.value and floor.excludes(delta, floor.gap(self.grid)):
+        least = self.least_residual
+        if delta < least.value and least.excludes(delta, least.gap(self.grid)):
             raise ValueError(
-                f"delta = {delta:.10g} is below the floor {floor.value:.10g}, the residual of the "
+                f"delta = {delta:.10g} is below the floor {least.value:.10g}, the residual of the "
                 "best fit with these endmembers (in the cube's units, over all valid pixels); "
                 'give a larger delta, "floor", "auto" or "tuned"'
             )
@@ -66,13 +66,13 @@ class SceneFit:
         assert self.scene.moments is not None
         active = np.count_nonzero(self.grid.abundances, axis=(0, 1))[self.grid.distinct]
         fitted = self.scene.total(active) - self.grid.sum_to_one * self.grid.pixels
-        floor = 0.0 if self.floor.is_rounding else self.floor.value
-        return band_variances(self.scene.moments, self.grid.n, floor, int(fitted))
+        least = 0.0 if self.least_residual.is_rounding else self.least_residual.value
+        return band_variances(self.scene.moments, self.grid.n, least, int(fitted))
 
     def fit_without_sum(self) -> FreeFit | None:
         """Fit a sample of the pixels again with brightness left free. Call it before solving."""
         scene, n = self.scene, self.grid.n
-        if not self.grid.sum_to_one or self.floor.is_rounding:
+        if not self.grid.sum_to_one or self.least_residual.is_rounding:
             return None
         picked, sums = scene.spread_pixels(_SAMPLED_PIXELS), np.zeros(4)
         if count := len(picked[0]):
@@ -90,29 +90,29 @@ class SceneFit:
             math.sqrt(without / with_sum) if with_sum else 1.0, math.sqrt(deviation / count)
         )
 
-    def solve_at_floor(self) -> Solution:
+    def solve_each_pixel(self) -> Solution:
         """Keep the per-pixel fit, and certify that its residual is the least."""
-        share, certified = self.floor.relative_gap(self.floor.gap(self.grid))
-        return Solution(Convergence(certified, 0, share, not certified), "floor")
+        share, certified = self.least_residual.relative_gap(self.least_residual.gap(self.grid))
+        return Solution(Convergence(certified, 0, share, not certified), "per pixel")
 
     def solve_within(self, delta: float, niter: int, bar: Any) -> Solution:
         """Minimise the prior subject to ``||E u - y|| <= delta``."""
         self.check_feasible(delta)
-        grid, floor = self.grid, self.floor
-        if not floor.is_within(delta):
+        grid, least = self.grid, self.least_residual
+        if not least.is_within(delta):
             return Solution(Convergence(False, 0, 1.0, True), "undecided")
         # Past this every map is feasible, and squaring could overflow.
-        delta = min(delta, 1e6 * (floor.cube_norm + floor.value))
-        rounding = 8 * EPSILON * max(delta, 1e-10 * floor.spread) * floor.cube_norm / grid.unit
-        bound = max((delta**2 - floor.outside) / grid.unit, floor.misfit)
+        delta = min(delta, 1e6 * (least.cube_norm + least.value))
+        rounding = 8 * EPSILON * max(delta, 1e-10 * least.spread) * least.cube_norm / grid.unit
+        bound = max((delta**2 - least.outside) / grid.unit, least.misfit)
         flat = self._flatten_within(bound + rounding)
         if flat <= bound + rounding:
             return Solution(Convergence(True, 0, 0.0), "flat")
-        if delta <= floor.value * (1 + 1e-12):
+        if delta <= least.value * (1 + 1e-12):
             return self._keep_pixel_fit(0.0)
-        if bound <= floor.misfit + 2 * rounding:
-            return self._keep_pixel_fit(bound - floor.misfit)
-        target = Target(floor.misfit, bound, flat, rounding)
+        if bound <= least.misfit + 2 * rounding:
+            return self._keep_pixel_fit(bound - least.misfit)
+        target = Target(least.misfit, bound, flat, rounding)
         fit = PRIORS[self.options.prior](grid)
         return Solution(solve_constrained(fit, target, self.options.tol, niter, bar), "smoothed")
 
@@ -129,11 +129,11 @@ class SceneFit:
     def solve_weighted(self, weight: float, niter: int, bar: Any) -> Solution:
         """Solve the penalised problem, and so the constrained one whose delta is its residual."""
         if not weight:
-            return self.solve_at_floor()
+            return self.solve_each_pixel()
         fit = PRIORS[self.options.prior](self.grid)
         fit.set_weight(weight)
         tol = self.options.tol
-        state, sweeps = approach(fit, self.floor.misfit, tol, niter, bar)
+        state, sweeps = approach(fit, self.least_residual.misfit, tol, niter, bar)
         # A prior that tends to zero has no relative gap, but then a constant map does as well.
         objective = state.misfit + 2 * weight * state.prior
         if state.gap > tol * weight * state.prior and self._flatten_within(objective) <= objective:
@@ -159,4 +159,4 @@ class SceneFit:
         distance = grid.conditioning.distance(gap) + grid.conditioning.distance(gap + excess / 2)
         share = PRIORS[self.options.prior](grid).greatest_fall(distance)
         converged = share <= self.options.tol
-        return Solution(Convergence(converged, 0, share, not converged), "floor")
+        return Solution(Convergence(converged, 0, share, not converged), "per pixel")

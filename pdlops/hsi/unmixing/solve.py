@@ -99,7 +99,7 @@ def unmix(
     Raises
     ------
     ValueError
-        If ``delta`` is below the floor, no pixel is valid, or an option does not apply.
+        If ``delta`` is below the least residual, no pixel is valid, or an option does not apply.
 
     Warns
     -----
@@ -153,7 +153,9 @@ def unmix_matched(
         scene = reduce_cube(cube, ends.matrix, moments=automatic, peak=entropic, show=show)
         fit = SceneFit(scene, options)
         variances = fit.noise_variances() if automatic else None
-        warnings = brightness_warnings(fit.floor.value, fit.floor.cube_norm, fit.fit_without_sum())
+        warnings = brightness_warnings(
+            fit.least_residual.value, fit.least_residual.cube_norm, fit.fit_without_sum()
+        )
         weight, advice = None, list[str]()
         if variances is not None:
             weight, advice = _choose_weight(cube, ends.matrix, fit, variances, show)
@@ -171,7 +173,9 @@ def unmix_matched(
         delta = run.delta
     else:
         delta = (
-            options.delta if isinstance(options.delta, float) else max(residual, fit.floor.value)
+            options.delta
+            if isinstance(options.delta, float)
+            else max(residual, fit.least_residual.value)
         )
     notes, brightness = notes + warnings + advice, None
     if options.fractions:
@@ -183,7 +187,7 @@ def unmix_matched(
         names=ends.names,
         delta=delta,
         delta_method=options.delta if isinstance(options.delta, str) else "given",
-        floor=fit.floor.value,
+        floor=fit.least_residual.value,
         residual=residual,
         residual_map=np.sqrt(squares),
         noise=None if variances is None else np.sqrt(variances),
@@ -202,11 +206,11 @@ def _choose_weight(
     """Return the weight of the prior for "auto" or "tuned", and notes on what limits it."""
     from pdlops.hsi.unmixing.band_folds import BandFolds, least_bands
 
-    scene, options, floor = fit.scene, fit.options, fit.floor.value
+    scene, options, least = fit.scene, fit.options, fit.least_residual.value
     noise = math.sqrt(variances.sum() * scene.total(scene.valid))
-    notes, folds = model_error_notes(floor, noise, options.sum_to_one), None
+    notes, folds = model_error_notes(least, noise, options.sum_to_one), None
     # For white noise the risk estimate is the better guide: it aims at the abundances themselves.
-    if is_far_from_white(floor, noise):
+    if is_far_from_white(least, noise):
         bands, needed = len(matrix), least_bands(matrix.shape[1])
         notes += colour_notes(options.delta, bands, needed)
         if options.delta == "tuned" and bands >= needed:
@@ -218,7 +222,7 @@ def _choose_weight(
 def _solve(fit: "SceneFit", weight: float | None, niter: int, show: bool) -> "Solution":
     delta = fit.options.delta
     if delta == "floor":
-        return fit.solve_at_floor()
+        return fit.solve_each_pixel()
     with progress_bar(None, "Unmixing", enabled=show, unit="sweep") as bar:
         if weight is not None:
             return fit.solve_weighted(weight, niter, bar)
@@ -234,7 +238,7 @@ def _start_entropic(
     tau = checked_tau(matrix, sigma, options.tau, options.alpha, diagonal_allowed=delta == 0)
     if isinstance(delta, str):
         _solve(fit, weight, DEFAULT_NITER["converged"], show)
-        delta = max(fit.residual(), fit.floor.value)
+        delta = max(fit.residual(), fit.least_residual.value)
     elif delta:  # the equality constraint is meant to be infeasible: stopping early regularises
         fit.check_feasible(delta)
     fit.finish()

@@ -7,9 +7,9 @@ _LONGEST_STEP = math.log(10)
 
 
 class Target(NamedTuple):
-    """Misfits in the grid's units: ``floor < bound < flat``."""
+    """Misfits in the grid's units: ``least_misfit < bound < flat``."""
 
-    floor: float
+    least_misfit: float
     bound: float
     flat: float
     """Of the best map that is constant in each region."""
@@ -49,8 +49,10 @@ class Secant:
         return math.exp(_clipped(there, 100.0))
 
     def _log_odds(self, misfit: float) -> float:
-        floor, _, flat, rounding = self._target
-        return math.log(max(misfit - floor, rounding / 100) / max(flat - misfit, rounding / 100))
+        least_misfit, _, flat, rounding = self._target
+        return math.log(
+            max(misfit - least_misfit, rounding / 100) / max(flat - misfit, rounding / 100)
+        )
 
 
 class Feedback:
@@ -68,8 +70,8 @@ class Feedback:
 
     def move(self, weight: float, misfit: float, aim: float, *, settled: bool) -> float:
         """Return the next weight."""
-        floor, _, _, rounding = self._target
-        miss = math.log((aim - floor) / max(misfit - floor, rounding / 100))
+        least_misfit, _, _, rounding = self._target
+        miss = math.log((aim - least_misfit) / max(misfit - least_misfit, rounding / 100))
         run = self._misses
         if run and miss * run[-1] < 0:
             peak = max(map(abs, run))
