@@ -124,6 +124,19 @@ def test_a_monotonic_first_series_is_the_axis(table, axis, way, across, heading)
     assert_allclose(np.c_[ends.wavelengths, ends.matrix], np.c_[axis, spectra(axis)][::way], 1e-8)
 
 
+def test_an_axis_may_be_as_small_as_a_reflectance(table):
+    terahertz = np.linspace(0.1, 1, len(INFRARED))
+    for heading in ("", "freq,A,B"):
+        ends = hsi.load_endmembers(table(heading, terahertz, spectra(INFRARED) / 2000))
+        assert_allclose(ends.wavelengths, terahertz)
+
+
+def test_an_axis_may_be_listed_in_two_units(table):
+    ends = hsi.load_endmembers(table("cm-1,nm,A,B", INFRARED, 1e7 / INFRARED, spectra(INFRARED)))
+    assert_allclose(np.c_[ends.wavelengths, ends.matrix], np.c_[INFRARED, spectra(INFRARED)])
+    assert "not from 'nm'" in ends.notes[0]
+
+
 def test_a_rising_reflectance_stays_a_spectrum_aloud(table):
     rising = np.linspace(0.1, 0.5, 20)
     ends = hsi.load_endmembers(table("Soil,Grass", rising, 0.3 + 0.1 * np.sin(40 * rising)))
@@ -143,6 +156,7 @@ def test_a_rising_reflectance_stays_a_spectrum_aloud(table):
         ("Wellenzahl [1/cm],A,B", "AB", "wavenumber"),
         ("Lab 3,,\ncm^-1,A,B", "AB", "wavenumber"),
         ("Verschiebung,A,B", "AB", None),
+        ("Wavelength,A,B\nnm,a.u.,a.u.\n,dry,wet", "AB", "nm"),
         ("m/z,A,B", "AB", None),
         ("Wavelength / m,A,B", "AB", "m"),
         ("Wave,A,B\nair,[counts],[counts]", "AB", None),

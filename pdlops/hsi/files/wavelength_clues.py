@@ -15,6 +15,7 @@ _FEWEST_TO_BE_NO_SPECTRUM = 8
 _SHARE_OF_FORWARD_STEPS = 0.97
 # Rounded wavelengths have steps that differ a little, and dropped bands leave a few long ones.
 _ROUNDING_OF_A_STEP, _SHARE_OF_EVEN_STEPS = 0.02, 0.8
+_ROUNDING_OF_A_VALUE = 0.1  # of a step
 # A reflectance factor can pass 1 a little, as on snow or in a glint.
 _HIGHEST_REFLECTANCE = 1.2
 # One material is seldom this many times brighter than all others in every band.
@@ -45,13 +46,14 @@ def is_axis(values: np.ndarray, others: np.ndarray, *, named: bool = False) -> b
 
     A strictly monotonic series is, whatever its range. If it is short, or ``named`` as spectra
     are, it must also be evenly spaced or of another size than the others. If it could be a
-    reflectance beside others, only unnamed and evenly spaced micrometres will do.
+    reflectance beside others, it must be unnamed and evenly spaced.
     """
     others = others[~nodata.missing(others)]
     if not runs_one_way(values) or not others.size:
         return False
     if max(np.abs(values).max(), others.max()) <= _HIGHEST_REFLECTANCE:
-        return not named and could_be_wavelengths(values) and _is_evenly_spaced(values)
+        is_micrometres = could_be_wavelengths(values) and _is_evenly_spaced(values)
+        return not named and (is_micrometres or _is_straight(values))
     if not named and values.size >= _FEWEST_TO_BE_NO_SPECTRUM and _is_monotonic(values):
         return True
     return _differs_in_size(values, others) or _is_evenly_spaced(values)
@@ -60,6 +62,13 @@ def is_axis(values: np.ndarray, others: np.ndarray, *, named: bool = False) -> b
 def _is_monotonic(values: np.ndarray) -> bool:
     steps = np.diff(values)
     return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_straight(values: np.ndarray) -> bool:
+    """Whether all steps are equal, and not only near their neighbours as in a smooth spectrum."""
+    line, step = np.linspace(values[0], values[-1], values.size, retstep=True)
+    is_near = np.abs(values - line).max() < _ROUNDING_OF_A_VALUE * abs(step)
+    return values.size >= _FEWEST_TO_BE_EVEN and bool(is_near)
 
 
 def _differs_in_size(values: np.ndarray, others: np.ndarray) -> bool:

@@ -50,6 +50,7 @@ def from_columns(
     if "wavelength" in roles:
         at = roles.index("wavelength")
         table = only_bands(table, table[:, at], notes)
+        _skip_other_units(at, names, roles, notes)
         _check_wavelengths(table[:, [found == "wavelength" for found in roles]])
         units = unit_in(names[at])
     described = {found: table[:, roles.index(found)] for found in roles if found}
@@ -165,6 +166,15 @@ def _starts_with_axis(table: np.ndarray, *, is_named: bool = False) -> bool:
     bands = table[without_placeholders(table[:, 0])]
     # A spectrum can start with zeros too, so after them as strong a sign is needed as under a name.
     return is_axis(bands[:, 0], bands[:, 1:], named=is_named or len(bands) < len(table))
+
+
+def _skip_other_units(at: int, names: list[str], roles: Roles, notes: list[str]) -> None:
+    """Columns right after the axis may repeat it in other units, as wavenumbers do wavelengths."""
+    for i in range(at + 1, len(names)):
+        if roles[i] != "wavelength" or unit_in(names[i]) == unit_in(names[at]):
+            return
+        roles[i] = "other unit"
+        notes.append(f"Took the axis from the column {names[at]!r}, and not from {names[i]!r}.")
 
 
 def _check_wavelengths(lists: np.ndarray) -> None:

@@ -15,6 +15,7 @@ _HEADINGS = {
     "wavelength": (
         rf"(band |cent(er|re|ral) )?({_AXIS})\b.*",
         rf"(band )?cent(er|re)s?( \W?{_UNIT}\W?)?",
+        r"wave|freq(uency|\.)?|energy",
     ),
     "fwhm": (r"(fwhm|resolution|band ?width)\b.*",),
     "spread": ("sd", "std", r"st(d|andard)?\.? ?dev(iation|\.)?", "uncertainty"),

@@ -206,6 +206,8 @@ def _heading(above: list[Row], used: list[int], width: int) -> list[str] | None:
     """The nearest line above the numbers that has a name for nearly every column."""
     for row in reversed(_candidates(above)):
         found = row.cells
+        if row.is_comment and "=" in found[0]:  # a setting
+            continue
         if len(found) > width and role(found[0]) and is_unit(found[1]):
             found = [f"{found[0]} {found[1]}", *found[2:]]  # "Wavelength (nm)" cut at its space
         if len(found) == len(used) - 1 and len(found) > 1:
@@ -227,6 +229,8 @@ def _heading(above: list[Row], used: list[int], width: int) -> list[str] | None:
 
 def _candidates(above: list[Row]) -> list[Row]:
     """The lines that may be the heading. In a long header, some line would fit by chance."""
+    if len(above) > 1 and not above[-1].cells[0] and role(above[-2].cells[0]) == "wavelength":
+        return [*above[:-2], above[-1], above[-2]]  # remarks may stand below the spectra's names
     if sum(not row.is_comment for row in above) <= _LINES_OF_A_TITLE + 1:
         return above
     named = [row for row in above if any(map(role, row.cells))]
