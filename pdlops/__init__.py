@@ -19,6 +19,7 @@ from pdlops.operators.gradient import Gradient
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.norm import opnorm
 from pdlops.operators.toeplitz import ToeplitzGaussian
+from pdlops.reconstruction.chain import reconstruct
 from pdlops.solvers.driver.stopping_rules import APriori, Discrepancy, HeldOut
 from pdlops.solvers.paper.entry_points import AcceleratedPDHG, CondatVu, accelerated_pdhg, condat_vu
 from pdlops.solvers.path import path
@@ -79,6 +80,7 @@ __all__ = [
     "extremes",
     "opnorm",
     "path",
+    "reconstruct",
     "solve",
 ]
 

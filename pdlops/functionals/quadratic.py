@@ -49,7 +49,7 @@ class Quadratic(Functional):
     array([2., 1.])
     """
 
-    def __init__(self, Q: OperatorLike) -> None:
+    def __init__(self, Q: OperatorLike | Semidefinite) -> None:
         self._Q = Q if isinstance(Q, Semidefinite) else semidefinite(Q, "Q")
         self._set(1.0, 0.0)
 

@@ -97,7 +97,9 @@ class ConjugateGradients(CertifiedIteration):
         self._radius = fit.radius and fit.radius * (1 - _INSIDE * plan.tol)
         self._squares = fit.weights**2
         own, center = ask.uncentered(problem.primal)
-        self._own: Any = ask.separable_form(own)
+        form = ask.separable_form(own)
+        assert form is not None
+        self._own = form
         self._center = 0.0 if center is None else center
         self._preconditioner = ScaledMetric(problem, fit, self._own.curvature)
         self.moves: list[Any] = []
@@ -157,7 +159,7 @@ class ConjugateGradients(CertifiedIteration):
     def step(self) -> None:
         gradient, moves = self._directions()
         weighted = [self.multiplier * self._squares * each.data for each in moves]
-        small = Projected(
+        small = SmallProblem(
             np.array([[inner(a, b.data) for b in moves] for a in weighted]),
             np.array([[inner(a.x, b.curved) for b in moves] for a in moves]),
             np.array([inner(a, self.residual) for a in weighted]),
@@ -196,7 +198,8 @@ class ConjugateGradients(CertifiedIteration):
             excess = misfit / self._radius - 1
         price = relative(abs(excess) * self.multiplier * misfit**2, height)
         estimate = math.sqrt(relative(gain, height))
-        errors = Certificate(max(excess, 0.0), *[price + self.caution * estimate] * 2)
+        error = price + self.caution * estimate
+        errors = Certificate(max(excess, 0.0), error, error)
         if worst(errors) <= self.tol:
             errors = self.certifier.in_full(self._candidate(), self.count)
             if worst(errors) > self.tol:
@@ -222,14 +225,14 @@ class ConjugateGradients(CertifiedIteration):
 
 def _combined(coefficients: NDArray, moves: list[Move]) -> Move:
     factors = coefficients.tolist()  # Python's numbers keep single precision single
-    sums = (
+    sums: Any = (
         sum(factor * array for factor, array in zip(factors, arrays, strict=True))
         for arrays in zip(*moves, strict=True)
     )
     return Move(*sums)
 
 
-class Projected:
+class SmallProblem:
     """L on a subspace, with its multiplier times a factor t, in a basis that decouples it.
 
     It is given the Hessians of the misfit's part and of R, and the gradients of that part and of L.
