@@ -57,7 +57,9 @@ def test_spectra_that_differ_from_the_library_s_bring_few_others(seed):
     assert len(found) <= len(present) + 3
 
 
-def test_noisy_bands_and_a_target_of_four_pixels():
+@pytest.mark.parametrize("sampled", [1600, 100])
+def test_noisy_bands_and_a_target_of_four_pixels(monkeypatch, sampled):
+    monkeypatch.setattr("pdlops.hsi.pruning.groups._SAMPLED_PIXELS", sampled)
     cube, library, present = draw(0, 40)
     cube[:, :, 40:50] += 0.2 * np.random.default_rng(0).standard_normal((40, 40, 10))
     rare = min(set(range(SIZE)) - set(present))

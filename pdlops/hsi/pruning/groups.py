@@ -18,6 +18,8 @@ from pdlops.hsi.unmixing.scene import BandMoments
 # A few for each material. Each further group brings its own noise and costs its own fit.
 _GROUPS = 48
 _MOST_COMPONENTS = 30
+# The groups are found on so many evenly spread pixels, and so many of the most unusual ones.
+_SAMPLED_PIXELS, _UNUSUAL_PIXELS = 16384, 256
 # The noise is estimated, so its largest eigenvalue can pass the theoretical edge a little.
 _EDGE_MARGIN = 1.05
 # A band that was interpolated from its neighbours seems free of noise, and must not rule the fit.
@@ -36,30 +38,59 @@ class PixelGroups:
     """Each band's standard deviation; all alike if there are too few pixels to tell."""
 
 
+@dataclass(frozen=True)
+class _Components:
+    """The directions in which the whitened pixels vary more than noise does (Marchenko-Pastur)."""
+
+    mean: np.ndarray
+    noise: np.ndarray
+    axes: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of(cls, moments: BandMoments, noise: np.ndarray) -> "_Components":
+        mean = moments.sums / moments.count
+        covariance = moments.products / moments.count - np.outer(mean, mean)
+        values, vectors = np.linalg.eigh(covariance / np.outer(noise, noise))
+        edge = (1 + np.sqrt(len(noise) / moments.count)) ** 2
+        signal = np.flatnonzero(values > _EDGE_MARGIN * edge)[-_MOST_COMPONENTS:]
+        return cls(mean, noise, vectors[:, signal], values[signal])
+
+    def features(self, spectra: np.ndarray) -> np.ndarray:
+        """Each pixel's components, and its distance from them, which shows a rare material."""
+        whitened = (spectra - self.mean) / self.noise
+        along = whitened @ self.axes
+        return np.column_stack([along, np.linalg.norm(whitened - along @ self.axes.T, axis=1)])
+
+    def most_unusual(self, features: np.ndarray) -> np.ndarray:
+        """The rows with the largest Mahalanobis distance."""
+        distances = features**2 @ (1 / np.append(self.variances, 1))
+        return features[np.argsort(-distances, kind="stable")[:_UNUSUAL_PIXELS]]
+
+
 def group_pixels(cube: Cube) -> PixelGroups:
     """Cluster the valid pixels by k-means on their principal components, and average each group."""
     ranks, moments = cube._ranks, _moments(cube)
-    mean, noise = moments.sums / moments.count, _noise(moments)
-    axes = _principal_axes(moments, noise)
-    features = [_features((block - mean) / noise, axes) for block in _valid_spectra(cube)]
-    everywhere = ranks.collect(np.concatenate(features))
-    centres = ranks.first(np.empty(0) if everywhere is None else _cluster_centres(everywhere))
+    noise = _noise(moments)
+    components = _Components.of(moments, noise)
+    sample = _sample(cube, components, moments.count)
+    centres = ranks.first(np.empty(0) if sample is None else _cluster_centres(sample))
 
-    sums, counts = np.zeros((len(mean), len(centres))), np.zeros(len(centres))
-    for block, own in zip(_valid_spectra(cube), features, strict=True):
-        if len(block):
-            is_member = vq(own, centres)[0][:, None] == np.arange(len(centres))
-            sums += block.T @ is_member
-            counts += is_member.sum(axis=0)
+    sums, counts = np.zeros((len(noise), len(centres))), np.zeros(len(centres))
+    for block in _valid_spectra(cube):
+        is_member = vq(components.features(block), centres)[0][:, None] == np.arange(len(centres))
+        sums += block.T @ is_member
+        counts += is_member.sum(axis=0)
     sums, counts = ranks.sum(sums), ranks.sum(counts)
     return PixelGroups(sums[:, counts > 0] / np.sqrt(counts[counts > 0]), moments.count, noise)
 
 
 def _valid_spectra(cube: Cube) -> Iterator[np.ndarray]:
-    """Yield (pixels, good bands) for each block of rows."""
+    """Yield (pixels, good bands) for each block of rows that has any."""
     valid = cube.valid
     for rows, values in cube.blocks():
-        yield values[valid[rows]]
+        if valid[rows].any():
+            yield values[valid[rows]]
 
 
 def _moments(cube: Cube) -> BandMoments:
@@ -81,19 +112,21 @@ def _noise(moments: BandMoments) -> np.ndarray:
     return np.maximum(noise, max(rounding, _LEAST_SHARE_OF_MEDIAN_NOISE * np.median(noise)))
 
 
-def _principal_axes(moments: BandMoments, noise: np.ndarray) -> np.ndarray:
-    """The directions in which the whitened pixels vary more than noise does (Marchenko-Pastur)."""
-    scatter = moments.products - np.outer(moments.sums, moments.sums) / moments.count
-    values, vectors = np.linalg.eigh(scatter / np.outer(noise, noise))
-    edge = (np.sqrt(moments.count) + np.sqrt(len(noise))) ** 2
-    return vectors[:, values > _EDGE_MARGIN * edge][:, -_MOST_COMPONENTS:]
-
-
-def _features(whitened: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The principal components, and the distance from them, which shows a rare material."""
-    components = whitened @ axes
-    distance = np.linalg.norm(whitened - components @ axes.T, axis=1)
-    return np.column_stack([components, distance])
+def _sample(cube: Cube, components: _Components, pixels: int) -> np.ndarray | None:
+    """The features of the pixels to cluster. Of several ranks the first gets them, others None."""
+    ranks, stride = cube._ranks, -(-pixels // _SAMPLED_PIXELS)
+    before = sum(ranks.each(int(cube.valid.sum()))[: ranks.rank])
+    unusual = np.empty((0, len(components.variances) + 1))
+    spread = [unusual]
+    for block in _valid_spectra(cube):
+        features = components.features(block)
+        spread.append(features[-before % stride :: stride].copy())
+        unusual = components.most_unusual(np.vstack([unusual, features]))
+        before += len(block)
+    all_spread, all_unusual = ranks.collect(np.vstack(spread)), ranks.collect(unusual)
+    if all_spread is None or all_unusual is None or stride == 1:
+        return all_spread
+    return np.vstack([all_spread, components.most_unusual(all_unusual)])
 
 
 def _cluster_centres(features: np.ndarray) -> np.ndarray:
