@@ -260,3 +260,12 @@ def generator(template: Array, seed: int, stream: int = 0) -> np.random.Generato
     """Return a source of numbers that differ between the parts of an array, but not its copies."""
     part = template.layout.ranks.rank if is_split(template) else 0
     return np.random.default_rng([seed, part, stream])
+
+
+def typical(weights: float | Array) -> float:
+    """Return the geometric mean of the weights that are positive and finite."""
+    if isinstance(weights, float):
+        return weights
+    xp, counts = namespace(weights), (weights > 0) & (weights < math.inf)
+    number = how_many(counts)
+    return math.exp(total(xp.log(xp.where(counts, weights, 1))) / number) if number else 0.0

@@ -141,6 +141,12 @@ class Divergence(Functional):
         mean = x + self._counts.offset
         return math.inf if how_many(mean < 0) else self._factor * self._counts.divergence(mean)
 
+    def grad(self, x: Array) -> Array:
+        return self._factor * (1 - quotient(self._counts.values, x + self._counts.offset))
+
+    def _poisson(self) -> Counts:
+        return self._counts
+
     def project(self, x: Array) -> Array:
         # Where something was counted the mean must stay above zero, also after rounding.
         xp, least = namespace(x), -self._counts.offset

@@ -11,7 +11,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pdlops._arrays import Array, entries, epsilon, inner, norm, quotient, random_signs, type_of
+from pdlops._arrays import (
+    Array,
+    entries,
+    epsilon,
+    inner,
+    norm,
+    quotient,
+    random_signs,
+    type_of,
+    typical,
+)
 from pdlops.functionals.interface import relative
 from pdlops.operators.cancellation import Stopped
 from pdlops.solvers import dense
@@ -224,7 +234,7 @@ class Certifier:
         del pairs  # as large as the iterate
 
         optimality, unsolved, length = _EXPECTED_DISTANCE * outward, None, norm(slope)
-        if is_proven and not problem.primal.indicator and dual_residual.typical(weights.primal):
+        if is_proven and not problem.primal.indicator and typical(weights.primal):
             optimality = _EXPECTED_DISTANCE * norm(quotient(slope, weights.primal))
         elif 0 < length < math.inf:
             unsolved = DualResidual(slope / length, length, weights)
@@ -232,7 +242,7 @@ class Certifier:
             optimality = math.inf
         for repair, weight in zip(repairs, weights, strict=True):
             if repair:
-                optimality += relative(repair, dual_residual.typical(weight))
+                optimality += relative(repair, typical(weight))
         gap = bound if is_proven else sum(gaps) + rounding
         errors = Certificate(violation, gap, optimality, is_proven, parts, rounding)
         return found(errors, unsolved, floor / height)
@@ -297,7 +307,7 @@ class Certifier:
         The latter is asked for by ``room``, the part of tol that the other errors have left.
         """
         unit, size, weights = residual
-        scales = weights.each(dual_residual.typical)
+        scales = weights.each(typical)
         if not 0 < max(scales) < math.inf:
             return math.inf
         inverse, top = self._inverse(scales)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from pdlops._arrays import (
     Array,
     entries,
-    how_many,
     inner,
     is_complex,
     is_distributed,
@@ -24,6 +23,7 @@ from pdlops._arrays import (
     reshaped,
     total,
     type_of,
+    typical,
 )
 from pdlops._arrays.real import flat, per_entry
 from pdlops.functionals import interface as ask
@@ -108,15 +108,6 @@ def _primal_weight(functional: Functional, x: Array, p: Array, height: float) ->
         return weight
     # An entry that presses on a bound cannot leave it by more than the objective would pay for.
     return namespace(p).maximum(abs(p) / height, weight)
-
-
-def typical(weights: float | Array) -> float:
-    """Return the geometric mean of the weights that are positive and finite."""
-    if isinstance(weights, float):
-        return weights
-    xp, counts = namespace(weights), (weights > 0) & (weights < math.inf)
-    number = how_many(counts)
-    return math.exp(total(xp.log(xp.where(counts, weights, 1))) / number) if number else 0.0
 
 
 def by_factorization(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:

@@ -10,8 +10,11 @@ from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional, Separable, relative
 from pdlops.solvers.problem import PerTerm, Problem
 
-# The test costs products, so it waits for an objective that has fallen to this share of its
-# highest, or for a gap that is this share of it or more.
+# A prox step this many times the distance of x from the background finds a subgradient; a longer
+# one would lose digits.
+_LONG_STEP = 30
+# The test for a vanishing objective costs products, so it waits for an objective that has fallen to
+# this share of its highest, or for a gap that is this share of it or more.
 _FALLEN, _WIDE_GAP = 1e-3, 1e-2
 # Powers of the rounding unit: the share of x that counts as its last digits, and the share of their
 # highest at which subgradients count as gone.
@@ -132,6 +135,15 @@ def pairs_of(
         z = term.forward(x)
         pairs.append(Pair(term.functional, z, term.functional.grad(z)))
     return problem.terms.filled([*pairs, Pair(problem.primal, x, subgradient)])
+
+
+def nearest_subgradient(problem: Problem, x: Array, wanted: Array) -> Array:
+    """Return nearly the primal term's subgradient at x that is nearest to the one wanted."""
+    if ask.is_zero(problem.primal):
+        return problem.domain
+    sigma = _LONG_STEP * relative(norm(wanted), norm(x - problem.default_start))
+    sigma = sigma if 0 < sigma < math.inf else 1.0
+    return problem.primal.prox_conjugate(wanted + sigma * x, sigma)
 
 
 def with_gradient(problem: Problem, pairs: PerTerm[Pair], Ktv: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import ClassVar
 from pdlops._arrays import Array, inner, largest, norm
 from pdlops.functionals import interface as ask
 from pdlops.solvers.certificate.duality import infeasibility, needs_sizes
+from pdlops.solvers.momentum import extrapolated, next_age
 from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Problem
 
@@ -164,9 +165,8 @@ class ProjectedDescent(MisfitSearch):
     def step(self) -> None:
         gradient = self._direction(self.ahead)
         x = self.problem.primal.project(self.ahead - gradient / self._constraints)
-        overshot = inner(self.ahead - x, x - self.x) > 0
-        self.momentum = 0 if overshot else self.momentum + 1
-        self.ahead = x + self.momentum / (self.momentum + 3) * (x - self.x)
+        self.momentum = next_age(self.momentum, x - self.ahead, x - self.x)
+        (self.ahead,) = extrapolated([x], [self.x], self.momentum)
         self.x, self.count = x, self.count + 1
         if self.count % _JUDGED_EVERY == 0:
             self._judge()

@@ -11,6 +11,7 @@ from pdlops.solvers import dense
 from pdlops.solvers.certificate.duality import is_nonnegative, objective
 from pdlops.solvers.certificate.farkas import examine
 from pdlops.solvers.certificate.least_misfit import MisfitSearch, search_for
+from pdlops.solvers.normal_operator import normal_operator
 from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Problem
 
@@ -99,6 +100,9 @@ class FeasibilityMonitor:
 
     def _has_stalled(self, search: MisfitSearch, count: int) -> bool:
         if len(self.misses) < 4 or search.nears_proof:
+            return False
+        # Under such weights the search is so slow that its pace says nothing.
+        if normal_operator(self.problem).has_uneven_weights:
             return False
         if dense.fits(self.problem) and count < _STEPS_IF_SMALL:
             return False

@@ -23,12 +23,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from pdlops._arrays import inner, largest, norm, quotient, random_signs, real_part
+from pdlops._arrays import inner, largest, norm, quotient, random_signs, real_part, typical
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import relative
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import Candidate, Certificate, worst
-from pdlops.solvers.certificate.dual_residual import typical
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import is_too_slow
 from pdlops.solvers.methods.krylov import curved, has_squares, is_quadratic

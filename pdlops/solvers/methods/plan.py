@@ -8,6 +8,7 @@ from pdlops.solvers.methods.krylov import GolubKahan
 from pdlops.solvers.methods.lasso import ActiveSet, Shrinkage
 from pdlops.solvers.methods.pdhg import ExactRestarted, RestartedIteration
 from pdlops.solvers.methods.surrogate import SurrogateIteration
+from pdlops.solvers.methods.surrogate.separable import SeparableSurrogate
 from pdlops.solvers.problem import Problem
 
 METHODS: tuple[type[CertifiedIteration], ...] = (
@@ -16,6 +17,7 @@ METHODS: tuple[type[CertifiedIteration], ...] = (
     GolubKahan,
     SurrogateIteration,
     ConjugateGradients,
+    SeparableSurrogate,
     RestartedIteration,
     InteriorPoint,
     ExactRestarted,

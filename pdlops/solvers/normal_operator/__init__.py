@@ -11,7 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pdlops._arrays import Array, as_shape, entries, is_complex, is_distributed, largest
+from pdlops._arrays import (
+    Array,
+    as_shape,
+    entries,
+    how_many,
+    inner,
+    is_complex,
+    is_distributed,
+    largest,
+    typical,
+)
 from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.solvers.normal_operator import low_rank, symbols
 from pdlops.solvers.normal_operator.bases import Basis, distributed_dct
@@ -22,6 +32,9 @@ from pdlops.solvers.problem import Problem, remembered
 
 GOOD_FIT = 0.5
 """A diagonalization is of use if it leaves less than this share of K* K unexplained."""
+# Squared weights are uneven if their mean is this many times their geometric mean, as when the
+# noise spans more than a decade and a half.
+_UNEVEN = 4.0
 # An operator has low rank if few singular values are large, among many times more unknowns.
 _LOW_RANK, _RANK_MARGIN = 12, 10
 # Rows are read if there are at most so many and so many entries, and if at most this share of the
@@ -42,6 +55,8 @@ class NormalOperator:
         self.map = K if isinstance(weights, float) else scaled_map(K, weights, 1.0)
         """W K."""
         self._stencils = [each.stencil for each in regularizers if each.stencil is not None]
+        self.unweighted = self
+        """That of K alone."""
         self._reweighted: NormalOperator | None = None
 
     def weighted(self, weights: float | Array) -> "NormalOperator":
@@ -52,7 +67,16 @@ class NormalOperator:
         shares, last = weights / largest(weights), self._reweighted
         if last is None or largest(abs(last.weights - shares) - 1e-6 * shares) > 0:
             last = self._reweighted = NormalOperator(self._K, self._regularizers, shares)
+            last.unweighted = self
         return last
+
+    @cached_property
+    def has_uneven_weights(self) -> bool:
+        """Whether a few samples outweigh the rest, so that no norm shows how the rest is fitted."""
+        if isinstance(self.weights, float):
+            return False
+        mean = inner(self.weights, self.weights) / how_many(self.weights > 0)
+        return mean > _UNEVEN * typical(self.weights) ** 2
 
     def of(self, other: LinearMap) -> "NormalOperator":
         """Return that of another operator on the same unknown."""
@@ -118,7 +142,7 @@ class NormalOperator:
         if fit is not None and fit.is_exact:
             return fit
         probes, is_stored = self.probes, self._K.matrix is not None
-        is_good = fit is not None and fit.error < GOOD_FIT
+        is_good = fit is not None and fit.error < GOOD_FIT and not self.has_uneven_weights
         most_rank = min(_LOW_RANK, entries(self._K.domain) / _RANK_MARGIN)
         has_low_rank = 0 < probes.rank <= most_rank and not probes.has_hot_rows
         if self._has_few_rows() and (is_stored or has_low_rank or not is_good):

@@ -63,9 +63,11 @@ def metric_for(problem: Problem, kind: str = "auto") -> Metric:
         return _exact(problem)
     if problem.parts:
         return _by_parts(problem, kind)
-    return _on_one_unknown(
-        problem, kind, normal_operator(problem), problem.data.functional.separable
-    )
+    normal = normal_operator(problem)
+    # Where the weights leave no structure, PDHG does better with them in its prox alone.
+    if normal.unweighted is not normal and kind != "plain" and normal.approximation is None:
+        normal = normal.unweighted
+    return _on_one_unknown(problem, kind, normal, problem.data.functional.separable)
 
 
 def regularizer_inverse(problem: Problem) -> Callable[[Array], Array]:

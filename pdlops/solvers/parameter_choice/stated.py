@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdlops._arrays import Array, like, norm, reshaped, to_host
+from pdlops._arrays import Array, largest, like, norm, reshaped, to_host
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
@@ -70,6 +70,8 @@ def stated_noise(problem: Problem, options: Options, shape: tuple[int, ...]) -> 
     deviation = checks.numbers(noise_std, "noise_std", positive=positive)
     if isinstance(deviation, float):
         ball = Ellipsoid(deviation * root)
+    elif largest(deviation) == -largest(-deviation):  # a round ball has quicker methods
+        ball = Ellipsoid(root, 1 / largest(deviation))
     else:
         ball = Ellipsoid(root, 1 / deviation)
     problem = problem.with_fidelity(ask.of_ellipsoid(ball))

@@ -5,12 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from pdlops._arrays import Array, cast, largest, norm, type_of
+from pdlops._arrays import Array, cast, largest, norm, type_of, typical
 from pdlops._arrays.real import flat, real_size, unflat
 from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import Candidate, Certificate, worst
-from pdlops.solvers.certificate.dual_residual import typical
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import dense_run_seconds
 from pdlops.solvers.methods.interior_point import newton

@@ -8,12 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pdlops._arrays import Array, entries, flattened, inner, largest, norm, random_like
+from pdlops._arrays import Array, entries, flattened, inner, largest, norm, random_like, typical
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional, Separable, relative
 from pdlops.solvers.certificate import Certificate
-from pdlops.solvers.certificate.dual_residual import typical
 from pdlops.solvers.normal_operator.metrics import Metric
 from pdlops.solvers.problem import Block, Problem
 

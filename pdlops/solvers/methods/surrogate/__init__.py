@@ -11,7 +11,8 @@ the metric M (Beck and Teboulle, 2009; Hunter and Lange, "A tutorial on MM algor
 
 `quadratic.py` holds q and lambda, in the `coordinates.py` where M is diagonal. `regularizer.py`
 writes R as a table, on which `sweeps.py` takes compiled PDHG steps. `splittings.py` and `newton.py`
-join the two, as `setup.py` chooses. `progress.py` says when to certify or give up.
+join the two, as `setup.py` chooses. `progress.py` says when to certify or give up. `separable.py`
+is the same idea with a diagonal M, for counts and uneven weights.
 """
 
 import math
@@ -22,11 +23,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import inner, norm
+from pdlops._arrays import inner, norm, size_of
 from pdlops.functionals import interface as ask
 from pdlops.solvers import dense
 from pdlops.solvers.certificate import UNKNOWN, Candidate, worst
-from pdlops.solvers.certificate.duality import regularizer_value, value
+from pdlops.solvers.certificate.duality import nearest_subgradient, regularizer_value, value
 from pdlops.solvers.methods.base import Answer
 from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan, Unsuitable
 from pdlops.solvers.methods.pdhg import dispatch
@@ -36,6 +37,8 @@ from pdlops.solvers.normal_operator import normal_on_part, normal_operator
 from pdlops.solvers.normal_operator.low_rank import LowRank
 from pdlops.solvers.status import Status
 
+# With fewer unknowns, PDHG or a factorization is done before the kernels would be loaded.
+_WORTH_COMPILING = 1024
 # To the certificate, which sizes its own effort by a run's steps, a round counts as this many.
 _STEPS_PER_ROUND = 3
 # The fidelity's dual takes up the others' residual where the surrogate's curvature is above this
@@ -45,9 +48,6 @@ _RIDGE = 0.1
 _TYPICAL_NOISE = 0.01
 # That fit leaves out a constant that the operator passes this much less than it does white noise.
 _UNSEEN = 0.01
-# A prox step this many times the distance of x from the background finds the subgradient; a longer
-# one would lose digits.
-_LONG_STEP = 30
 # A surrogate that misses much of K* K makes the certificate's quick estimate too low and its full
 # check long, where a few more steps cost less. So the estimate starts out raised: by so much for
 # each unit of misfit, and at most by this factor.
@@ -91,7 +91,9 @@ class SurrogateIteration(CertifiedIteration):
     @classmethod
     def applies(cls, plan: Plan) -> bool:
         problem, squares = plan.problem, plan.problem.squares
-        if not plan.precondition or dense.fits(problem):
+        if not plan.precondition or (
+            dense.fits(problem) and size_of(problem.domain) < _WORTH_COMPILING
+        ):
             return False
         # An equality has no multiplier to steer.
         if squares is None or squares.radius == 0:
@@ -99,19 +101,15 @@ class SurrogateIteration(CertifiedIteration):
         if not type(problem.domain) is type(problem.y) is np.ndarray:
             return False
         table = table_of(problem)
-        return table is not None and bool(
-            table.groups or table.own.has_weight or table.own.has_curvature
-        )
+        return table is not None and not table.is_zero
 
     def __init__(self, plan: Plan, x: NDArray, duals: list[NDArray]) -> None:
         problem = dispatch.with_compiled_gradients(plan.problem)
         table, squares = table_of(problem), problem.squares
         assert table is not None and squares is not None
-        normal = (
-            normal_operator(problem)
-            if not problem.parts
-            else normal_on_part(problem, 0).weighted(squares.weights)
-        )
+        normal = normal_operator(problem)
+        if problem.parts:
+            normal = normal_on_part(problem, 0).weighted(squares.weights)
         found: Any = normal.approximation
         has_low_rank = isinstance(found, LowRank) and not table.layout.is_complex
         if has_low_rank:
@@ -178,17 +176,7 @@ class SurrogateIteration(CertifiedIteration):
         self._duals = duals
 
     def _split_duals(self) -> list[NDArray]:
-        layout, sweeps, duals = self._image, self.splitting.sweeps, []
-        has_members, start = iter(sweeps.table.has_member[:: layout.channels]), 0
-        for block in self.problem.split:
-            dual = np.zeros(block.map.range.shape, block.map.range.dtype)
-            for part in dual.reshape(-1, *layout.shape):
-                if next(has_members):
-                    part[...] = layout.shaped(sweeps.duals[start:][: layout.channels])
-                    start += layout.channels
-            # Rounding in the sweeps' precision may have left it just outside its bounds.
-            duals.append(block.functional.prox_conjugate(dual, float(np.finfo(dual.dtype).tiny)))
-        return duals
+        return self.splitting.sweeps.duals_of(self.problem.split)
 
     def move_to(self, x: NDArray) -> None:
         self._duals = self.duals
@@ -231,10 +219,8 @@ class SurrogateIteration(CertifiedIteration):
         splitting.measure()
 
         # At a solution, the data pull on x as hard as the regularizer does.
-        own, stiffness = sweeps.table.own, surrogate.coordinates.stiffness
-        x = layout.flat(self.x) - sweeps.table.center
-        weight = np.where(own.weight < math.inf, own.weight, 0.0)
-        forces = weight + own.curvature * abs(x)
+        stiffness, x = surrogate.coordinates.stiffness, layout.flat(self.x) - sweeps.table.center
+        forces = sweeps.table.forces(layout.flat(self.x))
         forces += splitting.strength * math.sqrt(sweeps.squared_norm / (4 * len(layout.grid)))
         size, force = norm(x * stiffness**0.5), norm(forces / stiffness**0.5)
         if not (size > 0 and force > 0 and (splitting.cost > 0 or not others)):
@@ -380,7 +366,7 @@ class SurrogateIteration(CertifiedIteration):
             slope = np.multiply(gradient, surrogate.multiplier, out=gradient)
         for block, dual in zip(problem.split, duals, strict=True):
             slope += block.map.adjoint(dual)
-        subgradient = self._subgradient(x, -slope)
+        subgradient = nearest_subgradient(problem, x, -slope)
         slope += subgradient
 
         if self._is_denoising:
@@ -394,14 +380,6 @@ class SurrogateIteration(CertifiedIteration):
             v -= change
             slope -= problem.data.map.adjoint(change)
         return Candidate(x, [v, *duals], subgradient, residual, slope)
-
-    def _subgradient(self, x: NDArray, wanted: NDArray) -> NDArray:
-        """Return nearly the primal term's subgradient at x that is nearest to the one wanted."""
-        if ask.is_zero(self.problem.primal):
-            return self.problem.domain
-        sigma = _LONG_STEP * ask.relative(norm(wanted), norm(x - self.problem.default_start))
-        sigma = sigma if 0 < sigma < math.inf else 1.0
-        return self.problem.primal.prox_conjugate(wanted + sigma * x, sigma)
 
     @property
     def error(self) -> float:

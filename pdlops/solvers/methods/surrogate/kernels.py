@@ -48,12 +48,12 @@ def _least(own: Any, j: Any, stiffness: Any, pull: Any) -> Any:
 @_part
 def _descend(arrays: Any, column: Any, primal: Any, step: NDArray, start: int, stop: int) -> None:
     """Take the primal half step on some entries of one channel."""
-    x, ahead, dual = arrays[:3]
+    x, ahead, dual, (pace, _) = arrays[0], arrays[1], arrays[2], arrays[6]
     (first, places, weights), (target, coupling, own) = column, primal
-    inertia, overshoot = step[0], step[2]
+    overshoot = step[2]
     for i in range(np.uint64(start), np.uint64(stop)):
         j = first + i
-        old, tie = x[j], at(coupling, j)
+        old, tie, inertia = x[j], at(coupling, j), step[0] * at(pace, i)
         slope = _tapped(-inertia * old - tie * target[j], dual, places, weights, i)
         new = _least(own, j, inertia + tie, -slope)
         ahead[j] = new + (new - old)
@@ -65,7 +65,7 @@ def _ascend(
     arrays: Any, members: Any, group: Any, step: Any, start: int, stop: int, room: NDArray
 ) -> None:
     """Take the dual half step on some entries of one group."""
-    _, ahead, dual, offset, exists, emphasis = arrays
+    _, ahead, dual, offset, exists, emphasis, (_, pace) = arrays
     low, high, radius, softness = group
     sigma, overshoot, real = step[1], step[2], dual.dtype.type
     first, count, scale = np.uint64(start), np.uint64(stop - start), room[-1]
@@ -75,12 +75,14 @@ def _ascend(
         (row, places, weights), moved = members[k], room[k]
         for i in range(count):
             j = row + first + i
-            value = dual[j] + sigma * _tapped(offset[j], ahead, places, weights, first + i)
+            slope = _tapped(offset[j], ahead, places, weights, first + i)
+            value = dual[j] + sigma * at(pace, first + i) * slope
             value = value if exists[j] else real(0)
             moved[i] = value
             scale[i] += value * value
-    damping, row = real(1 / (1 + sigma * softness)), members[low][0]
+    row = members[low][0]
     for i in range(count):
+        damping = real(1) / (real(1) + sigma * at(pace, first + i) * softness)
         scale[i] = min(damping, radius * at(emphasis, row + first + i) / math.sqrt(scale[i]))
     for k in range(low, high):
         row, moved = members[k][0], room[k]
@@ -137,7 +139,7 @@ def nearest(target: NDArray, coupling: Any, own: Any, x: NDArray) -> None:
 @_sum
 def value_and_gap(arrays: Any, tables: Any, points: int, room: NDArray) -> tuple[float, float]:
     """Return the sum of h(z), and that of h(z) + h*(p) - <p, z>, over all groups."""
-    (x, _, dual, offset, exists, emphasis), (_, members, groups) = arrays, tables
+    (x, _, dual, offset, exists, emphasis, _), (_, members, groups) = arrays, tables
     real, squares, pairings = dual.dtype.type, room[0], room[-1]
     value = gap = 0.0
     for low, high, radius, softness in groups:

@@ -117,6 +117,24 @@ class DifferenceTable(NamedTuple):
     stencils: list[Stencil]
 
     @property
+    def is_zero(self) -> bool:
+        """Whether it has bounds at most."""
+        return not (self.groups or self.own.has_weight or self.own.has_curvature)
+
+    def forces(self, x: NDArray) -> NDArray:
+        """Return the size of the separable term's subgradient at each entry of a stored x."""
+        weight = np.where(self.own.weight < math.inf, self.own.weight, 0.0)
+        return weight + self.own.curvature * abs(x - self.center)
+
+    def dual_length(self, density: float) -> float:
+        """Return the typical length of a group's dual, if a point costs so much on average."""
+        lengths = [
+            min(radius, math.sqrt(2 * density / softness)) if softness else radius
+            for _, _, radius, softness in self.groups
+        ]
+        return max(lengths, default=0.0)
+
+    @property
     def has_member(self) -> list[bool]:
         """For each row of the problem's duals, whether it is a member's and not always zero."""
         if self.layout != self.image:

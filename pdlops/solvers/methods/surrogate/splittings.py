@@ -93,10 +93,7 @@ class Splitting(ABC):
     @property
     def strength(self) -> float:
         """The typical length of the dual of a group of differences."""
-        density, lengths = self.cost / self.sweeps.points, [0.0]
-        for _, _, radius, softness in self.sweeps.table.groups:
-            lengths.append(min(radius, math.sqrt(2 * density / softness)) if softness else radius)
-        return max(lengths)
+        return self.sweeps.table.dual_length(self.cost / self.sweeps.points)
 
     def _sigmas(self, count: int, factor: float) -> NDArray:
         """Return dual steps with which a typical difference moves its dual by a typical length."""

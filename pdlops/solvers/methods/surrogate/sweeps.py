@@ -6,6 +6,7 @@ own.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import compress, pairwise
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from pdlops._runtime.threads import run_together, thread_count
 from pdlops.solvers.methods.surrogate import kernels
 from pdlops.solvers.methods.surrogate.regularizer import DifferenceTable
+from pdlops.solvers.problem import Block
 
 _RELAXATION = 1.95
 # A thread's share of a batch, in entries times steps, that outweighs waking it.
@@ -52,6 +54,7 @@ class Sweeps:
             rows = self._emphasis.reshape(self._duals.shape)[:, self._inside]
             for row, member in zip(rows, members, strict=True):
                 row[:] = member.emphasis
+        self._pace: tuple[Any, Any] = real(1), real(1)
         self._tables = self._tabled()
         self.squared_norm = self._squared_norm()
         self.release()
@@ -72,6 +75,20 @@ class Sweeps:
         rows = list(compress(rows, self.table.has_member))
         for own, row, exists in zip(self.duals, rows, self._exists[:, self._inside], strict=True):
             own[:] = row * exists
+
+    def duals_of(self, blocks: Sequence[Block]) -> list[NDArray]:
+        """Return the duals as the problem's blocks hold them."""
+        image, duals = self.table.image, []
+        has_members, start = iter(self.table.has_member[:: image.channels]), 0
+        for block in blocks:
+            dual = np.zeros(block.map.range.shape, block.map.range.dtype)
+            for part in dual.reshape(-1, *image.shape):
+                if next(has_members):
+                    part[...] = image.shaped(self.duals[start:][: image.channels])
+                    start += image.channels
+            # Rounding in the sweeps' precision may have left it just outside its bounds.
+            duals.append(block.functional.prox_conjugate(dual, float(np.finfo(dual.dtype).tiny)))
+        return duals
 
     def _tabled(self) -> tuple[Any, ...]:
         """Return where in the flat arrays each channel and each member finds its taps."""
@@ -165,7 +182,13 @@ class Sweeps:
 
     def _arrays(self) -> tuple[NDArray, ...]:
         rows = self._duals, self._offsets, self._exists
-        return self._x, self._ahead, *(each.reshape(-1) for each in rows), self._emphasis
+        return (
+            self._x,
+            self._ahead,
+            *(each.reshape(-1) for each in rows),
+            self._emphasis,
+            self._pace,
+        )
 
     def _room(self) -> NDArray:
         return np.empty((len(self._duals) + 1, kernels.CHUNK), self.real)
@@ -173,6 +196,18 @@ class Sweeps:
     def value_and_gap(self) -> tuple[float, float]:
         """Return the cost of the differences, and by how much their duals miss it."""
         return kernels.value_and_gap(self._arrays(), self._tables, self.points, self._room())
+
+    def pace(self, factors: NDArray) -> None:
+        """Multiply the dual step at each point by a factor, and divide the primal step by it.
+
+        A difference takes the least factor of the entries that it reads, which keeps the step
+        condition (Pock and Chambolle, "Diagonal preconditioning", 2011).
+        """
+        primal = factors.reshape(-1, self.points).min(axis=0).astype(self.real)
+        dual = primal.copy()
+        for shift in {tap.shift for member in self.table.members for tap in member.taps} - {0}:
+            np.minimum(dual[:-shift], primal[shift:], out=dual[:-shift])
+        self._pace = primal, dual
 
     def run(self, coupling: float | NDArray, sigmas: NDArray) -> None:
         """Take one over-relaxed step for each dual step size in ``sigmas``."""
