@@ -28,8 +28,8 @@ _CHOLESKY_LIMIT, _RANK_LIMIT, _NULL_PIVOT = 1e-5, 3e-15, 1e-4
 
 def fits(problem: Problem) -> bool:
     """Tell whether the matrices are small enough to be stored and factorized."""
-    columns = real_size(problem.domain)
-    rows = sum(real_size(term.map.range) for term in problem.terms.mapped)
+    columns = real_size(problem.domain) / problem.dense_allowance
+    rows = sum(real_size(term.map.range) for term in problem.terms.mapped) / problem.dense_allowance
     whole = not is_distributed(problem.domain)
     return whole and columns <= MOST_UNKNOWNS and columns * rows <= _MOST_ENTRIES
 

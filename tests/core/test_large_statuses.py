@@ -59,12 +59,22 @@ def test_a_part_of_the_sweep_is_decided_rightly(seed):
         pytest.param(2247, 150, id="an excess of a few rounding units hides faint rows"),
         pytest.param(3273, 4000, id="so does an excess of one"),
         pytest.param(3408, 300, id="a growing dual prices an excess too low"),
-        pytest.param(2093, 200, id="a model of low rank blows up"),
+        pytest.param(2093, 200, id="a preconditioner of low rank blows up"),
+        pytest.param(4216, 250, id="a few jumps weigh no more than the rounding of an offset"),
     ],
 )
 def test_single_precision_leads_to_no_false_status(seed, niter):
     case = draw(seed)
     assert case.judge(case.solve(niter=niter)).outcome != "false"
+
+
+def test_a_feasible_ball_with_weights_over_decades_does_not_stall():
+    A = blur(0.24) @ blur(0.24)
+    std = 0.03 * A @ IMAGE.ravel() + 1e-5
+    y = A @ IMAGE.ravel() + 0.99 * std * noise(N) / noise(N).std()
+    fidelity = pdlops.L2Ball(N**0.5, weights=1 / std)
+    r = pdlops.RestartedPDHG(free(A)).solve(y, TV + pdlops.Box(0), fidelity=fidelity, niter=250)
+    assert r.reason in (None, "steps")
 
 
 @pytest.mark.parametrize("precondition", [True, False])

@@ -6,7 +6,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import pdlops
-from pdlops.solvers.parameter_choice.coloured_noise import coloured_floor
+from pdlops.solvers.parameter_choice.coloured_noise import coloured_noise_in
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 norm = np.linalg.norm
@@ -41,10 +41,10 @@ def solved(y=Y, op=OP, reg=REG, **options):
 def test_the_floor_has_the_norm_of_coloured_noise_and_ignores_white(seed):
     measured, noise = np.ones(SHAPE, bool), in_band(SHAPE, seed)
     measured[:, 5] = False
-    floor = coloured_floor((OP @ TRUTH + noise) * measured, measured)
-    assert floor.axis == 1
-    assert norm(floor.values) == pytest.approx(norm(noise[measured]), rel=0.2)
-    assert coloured_floor((OP @ TRUTH + 0.05 * white(SHAPE, seed)) * measured, measured) is None
+    noise_sample = coloured_noise_in((OP @ TRUTH + noise) * measured, measured)
+    assert noise_sample.axis == 1
+    assert norm(noise_sample.values) == pytest.approx(norm(noise[measured]), rel=0.2)
+    assert coloured_noise_in((OP @ TRUTH + 0.05 * white(SHAPE, seed)) * measured, measured) is None
 
 
 def test_noise_in_the_band_of_the_signal():

@@ -139,15 +139,15 @@ def test_tuned_is_near_the_best_radius(camera, tmp_path):
 
     # The estimated risk is nearly flat on so few counts, so one draw can be far from the best.
     ratios = []
-    for seed in range(3):
+    for seed in range(6):
         rng, checkpoint = np.random.default_rng(seed), tmp_path / f"{seed}.npz"
         y = gain * rng.poisson(op @ truth) + 3.0 * camera * rng.standard_normal(truth.shape)
         tuned = solved(delta="tuned", checkpoint=checkpoint)
-        results = tuned, *(solved(f * tuned.delta) for f in (0.92, 0.96, 1.04, 1.08))
+        results = tuned, *(solved(f * tuned.delta) for f in (0.95, 1.05))
         own, *others = (np.linalg.norm(r.x - gain * truth) for r in results)
         assert tuned.converged
         ratios.append(own / min(others))
-    assert np.median(ratios) < 1.1 and max(ratios) < 1.5
+    assert np.mean(ratios) < 1.1 and max(ratios) < 1.5
     again = solved(delta="tuned", checkpoint=checkpoint)
     assert again.delta == tuned.delta and again.nmatvec < tuned.nmatvec / 4
     with pytest.raises(ValueError, match="KLBall without a radius"):

@@ -112,7 +112,7 @@ def test_an_unbounded_problem_is_named():
 def test_an_operator_singular_to_rounding_is_not_called_infeasible():
     t = np.linspace(0, 1, 40)
     K, y = np.exp(-((t[:, None] - t) ** 2)), np.random.default_rng(0).standard_normal(40)
-    with pytest.warns(pdlops.ConvergenceWarning, match="precision cannot decide"):
+    with pytest.warns(pdlops.ConvergenceWarning, match="cannot be decided in this precision"):
         assert pdlops.solve(K, y, pdlops.TV(40), delta=1.0, niter=3000).status == "max_iterations"
 
 

@@ -87,6 +87,8 @@ class Case:
     """How far rounding K and y to the case's precision may have moved it."""
     baseline: np.ndarray | None = None
     valid: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    """Those of the ball, if the noise is uneven."""
 
     @property
     def feasible(self):
@@ -102,10 +104,16 @@ class Case:
         if self.baseline is not None:
             Op, reg = {"x": Op, "baseline": self.baseline.astype(self.dtype)}, {"x": reg}
         options = {"tol": self.tol, "niter": 5000, "valid": self.valid, **options}
+        if self.weights is None:
+            options["delta"] = self.delta
+        else:
+            options["fidelity"] = pdlops.L2Ball(self.delta, weights=self.weights)
         with warnings.catch_warnings(action="ignore"):
-            return pdlops.solve(Op, self.y.astype(self.dtype), reg, delta=self.delta, **options)
+            return pdlops.solve(Op, self.y.astype(self.dtype), reg, **options)
 
     def judge(self, r):
+        if r.reason == "stalled" and self.feasible and self.delta:
+            return Verdict("false", r.message)
         if r.status == "max_iterations":
             return Verdict("unconverged", r.reason)
         if r.status != ("converged" if self.feasible else "infeasible"):
@@ -114,9 +122,10 @@ class Case:
             return Verdict("right")
         x = (r.parts["x"] if r.parts else r.x).astype(float).ravel()
         fit = self.model.forward(x) + (self.baseline @ r.parts["baseline"] if r.parts else 0)
-        residual = norm((fit - self.y) * (1 if self.valid is None else self.valid))
+        weights = 1 if self.weights is None else self.weights
+        residual = norm(weights * (fit - self.y) * (1 if self.valid is None else self.valid))
         allowed = self.delta + self.tol * (self.delta or norm(self.y))
-        if residual > allowed + 10 * np.finfo(self.dtype).eps * norm(self.y):
+        if residual > allowed + 10 * np.finfo(self.dtype).eps * norm(weights * self.y):
             return Verdict("false", f"the residual is {residual:.6g}, against {allowed:.6g}")
         excess = self.value(x) - self.best
         if abs(excess) > self.tol * self.best + self.error:
@@ -244,7 +253,8 @@ def from_v(rng, name, dims, g):
     return pdlops.TV(dims) + 10 * pdlops.SquaredL2().around(center), value, x
 
 
-def draw(seed):
+def draw(seed, uneven=False):
+    """With ``uneven``, a feasible ball gets weights that span up to five decades."""
     rng = np.random.default_rng([seed, 2500])
     dims, is_infeasible = draw_dims(rng), rng.random() < 0.12
     features = sorted(map(str, rng.choice(FEATURES, rng.choice([0, 1, 1, 1, 2, 2]), replace=False)))
@@ -274,11 +284,18 @@ def draw(seed):
     signal = norm(model.forward(x - x.mean()) * seen)
     y = (model.forward(x) + signal * offset) * seen
     delta = 0.0 if rng.random() < 0.2 else signal * 10.0 ** rng.uniform(-2.5, -1)
-    y, best = y - delta * v / norm(v), value(x)
+    weights = None
+    if uneven and delta and not is_infeasible:
+        own = np.random.default_rng([seed, 2501])
+        logs = own.random(rows) if own.random() < 0.3 else abs(y) / abs(y).max()
+        weights = 10.0 ** (own.uniform(1, 5) * (1 - logs))
+        features = [*features, "uneven noise"]
+    scales = 1 if weights is None else weights
+    y, best = y - delta * v / scales**2 / norm(v / scales), value(x)
     if is_infeasible:  # the frames disagree, and no x can be nearer to both than their mean is
         half = rng.standard_normal(rows // 2)
         y, best = y + 0.05 * signal * np.r_[half, -half] / norm(half), math.nan
         delta = rng.choice([0, 0.5, 0.9]) * norm(y[: rows // 2] - y[rows // 2 :]) / math.sqrt(2)
     error = 3 * np.finfo(dtype).eps * norm(v * (abs(model.A) @ abs(x) + abs(y)))
-    problem = model, reg, value, y, float(delta), best, error, baseline, valid
+    problem = model, reg, value, y, float(delta), best, error, baseline, valid, weights
     return Case(seed, dims, name, features, dtype, tol, *problem)

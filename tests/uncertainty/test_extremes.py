@@ -98,6 +98,20 @@ def test_failures_are_told():
     assert found.status_high == "max_iterations" and "may be wider" in str(said[-1].message)
 
 
+@pytest.mark.filterwarnings("ignore::pdlops.ConvergenceWarning")
+@pytest.mark.parametrize("niter", [20, 60])
+def test_an_unfinished_end_is_reached_by_an_x_that_fits(niter):
+    line = np.repeat([0.0, 1.0, 0.0], 1700)
+    Op, region = pylops.Smoothing1D(5, line.size), 1.0 * (np.arange(line.size) % 7 == 0)
+    y = Op @ line + 0.01 * np.random.default_rng(0).standard_normal(line.size)
+    found = pdlops.extremes(Op, y, POSITIVE, region, delta=1.0, niter=niter)
+    assert (found.status_low, found.status_high) == ("max_iterations",) * 2
+    assert found.low < found.high
+    for end, x in (found.low, found.x_low), (found.high, found.x_high):
+        assert end == pytest.approx(region @ x) and x.min() >= 0
+        assert np.linalg.norm(Op @ x - y) <= 1 + 1e-9
+
+
 def test_ctrl_c_keeps_the_ends_that_are_done(pressing):
     def run(press_at):
         Op = pressing(BLUR, press_at)
@@ -106,7 +120,11 @@ def test_ctrl_c_keeps_the_ends_that_are_done(pressing):
     whole, count = run(None)
     with pytest.warns(pdlops.ConvergenceWarning, match="interrupted"):
         cut, _ = run(count - 3)
-    assert cut.low == whole.low and np.isnan(cut.high) and cut.status_high == "interrupted"
+    assert cut.low == whole.low and cut.status_high == "interrupted"
+    assert whole.low <= cut.high <= whole.high * (1 + 1e-4)
+    with pytest.warns(pdlops.ConvergenceWarning, match="wider or narrower"):
+        early, _ = run(6)
+    assert np.isfinite(early[:2]).all()
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ class Findings(NamedTuple):
     errors: Certificate
     """Without that size."""
     unsolved: DualResidual | None = None
-    floor: float = 0.0
+    last_digits: float = 0.0
     """Relative errors up to this one are due to the last digits of an x whose objective is zero."""
 
 
@@ -123,12 +123,12 @@ class Certifier:
         "calibration": "calibration",
         "next_full": "next_full",
         "not_before": "not_before",
-        "highest": "highest",
+        "highest": "largest_scale",
     }
 
     def __init__(self, problem: Problem, tol: float, preconditioner: str) -> None:
         self.problem, self.tol, self.preconditioner = problem, tol, preconditioner
-        self.calibration, self.next_full, self.highest = 1.0, math.inf, 0.0
+        self.calibration, self.next_full, self.largest_scale = 1.0, math.inf, 0.0
         self.not_before = 0.0
         self._kept: tuple[PerTerm[float], Callable[[Array], Array]] | None = None
         self._unit = epsilon(problem.domain)
@@ -208,13 +208,13 @@ class Certifier:
             return found(zero)
 
         # Is each dual a subgradient of its term?
-        height = _height(pairs)
-        self.highest = max(self.highest, height)
-        gaps, repairs = _relative_gaps(pairs, height)
-        floor = 0.0
-        if violation <= self.tol and may_vanish(height, self.highest, sum(gaps)):
-            floor = rounding_level(problem, pairs, height, self.highest, self._unit)
-        if floor and is_nonnegative(problem):
+        scale = _objective_scale(pairs)
+        self.largest_scale = max(self.largest_scale, scale)
+        gaps, repairs = _relative_gaps(pairs, scale)
+        last_digits = 0.0
+        if violation <= self.tol and may_vanish(scale, self.largest_scale, sum(gaps)):
+            last_digits = rounding_level(problem, pairs, scale, self.largest_scale, self._unit)
+        if last_digits and is_nonnegative(problem):
             return found(zero._replace(is_bound=False))
 
         # Do the subgradients add up to zero? If the primal term can take up the rest, the gap is
@@ -223,11 +223,11 @@ class Certifier:
         if slope is None:
             slope = problem.adjoint(candidate.duals) + candidate.subgradient
         slope = with_gradient(problem, pairs, slope)
-        rounding = self._rounding(problem, x, pairs.data.v, full) / height
-        bound = _bound(problem, pairs, slope, full) / height + rounding
+        rounding = self._rounding(problem, x, pairs.data.v, full) / scale
+        bound = _bound(problem, pairs, slope, full) / scale + rounding
         parts = (gaps.data, sum(gaps) - gaps.data) if sum(gaps) < math.inf else (0.0, 0.0)
-        is_proven = self._rests_on(bound, sum(parts), pairs, height)
-        weights = dual_residual.term_weights(problem, pairs, height)
+        is_proven = self._rests_on(bound, sum(parts), pairs, scale)
+        weights = dual_residual.term_weights(problem, pairs, scale)
         # An objective that can fall without end may have carried x past what a solve resolves.
         is_held = is_proven or is_nonnegative(problem)
         outward = 0.0 if is_held else dual_residual.along_x(problem, pairs, weights, slope)
@@ -245,7 +245,7 @@ class Certifier:
                 optimality += relative(repair, typical(weight))
         gap = bound if is_proven else sum(gaps) + rounding
         errors = Certificate(violation, gap, optimality, is_proven, parts, rounding)
-        return found(errors, unsolved, floor / height)
+        return found(errors, unsolved, last_digits / scale)
 
     def _completed(self, findings: Findings, steps: int, full: bool) -> Certificate:
         """Return the errors with the size of the dual residual."""
@@ -255,7 +255,7 @@ class Certifier:
             optimality += _EXPECTED_DISTANCE * self._residual_size(findings.unsolved, steps, room)
         if not is_proven:
             gap += optimality
-        if findings.floor and worst((0.0, gap, optimality)) <= findings.floor:
+        if findings.last_digits and worst((0.0, gap, optimality)) <= findings.last_digits:
             return Certificate(violation, 0.0, 0.0, False, (violation, 0.0))
         return findings.errors._replace(gap=gap, optimality=optimality)
 
@@ -283,7 +283,7 @@ class Certifier:
             size += norm(v * problem.data.map.forward(x * random_signs(x, 19)))
         return problem.rounding * size
 
-    def _rests_on(self, bound: float, gaps: float, pairs: PerTerm[Pair], height: float) -> bool:
+    def _rests_on(self, bound: float, gaps: float, pairs: PerTerm[Pair], scale: float) -> bool:
         """Tell whether the proven bound is to be the gap, so that no estimate overrules it.
 
         For an unsplit regularizer it is, unless the estimate would end the run and rounding in
@@ -298,7 +298,7 @@ class Certifier:
         own, pull = pairs.primal, self._metric.gains.data * norm(pairs.data.v)
         noise = random_signs(own.z, 17) * (self.problem.rounding * pull / math.sqrt(entries(own.z)))
         if own.functional.indicator:
-            return Pair(own.functional, own.z, 10 * noise).gap() <= self.tol * height
+            return Pair(own.functional, own.z, 10 * noise).gap() <= self.tol * scale
         return own.functional.dual_norm(noise) <= self.tol
 
     def _residual_size(self, residual: DualResidual, steps: int, room: float | None) -> float:
@@ -372,19 +372,19 @@ class Certifier:
         return apply, top
 
 
-def _height(pairs: PerTerm[Pair]) -> float:
+def _objective_scale(pairs: PerTerm[Pair]) -> float:
     """Return the size of the objective. For a term without a value <v, z> stands in."""
-    height = abs(sum(inner(p.v, p.z) if math.isnan(p.value) else p.value for p in pairs))
+    scale = abs(sum(inner(p.v, p.z) if math.isnan(p.value) else p.value for p in pairs))
     # Small, but with a square that is still a number.
-    return height or float(np.finfo(type_of(pairs.primal.z)).tiny) ** 0.25
+    return scale or float(np.finfo(type_of(pairs.primal.z)).tiny) ** 0.25
 
 
-def _relative_gaps(pairs: PerTerm[Pair], height: float) -> tuple[PerTerm[float], PerTerm[float]]:
-    """Return each pair's gap over the height, and how far its dual was moved to give it one."""
-    found = [pair.repaired(height) for pair in pairs.blocks]
+def _relative_gaps(pairs: PerTerm[Pair], scale: float) -> tuple[PerTerm[float], PerTerm[float]]:
+    """Return each pair's relative gap, and how far its dual was moved to give it one."""
+    found = [pair.repaired(scale) for pair in pairs.blocks]
     found += [(0.0, 0.0) for _ in pairs.smooth]  # a gradient leaves none
-    gaps, repairs = zip(*found, pairs.primal.repaired(height), strict=True)
-    return pairs.filled(gap / height for gap in gaps), pairs.filled(repairs)
+    gaps, repairs = zip(*found, pairs.primal.repaired(scale), strict=True)
+    return pairs.filled(gap / scale for gap in gaps), pairs.filled(repairs)
 
 
 def _bound(problem: Problem, pairs: PerTerm[Pair], slope: Array, full: bool) -> float:

@@ -48,32 +48,32 @@ _BALL_SHARE = 0.1
 _MOST_SCALE = 1e6
 
 
-def term_weights(problem: Problem, pairs: PerTerm[Pair], height: float) -> PerTerm[float | Array]:
-    """Return height / a for each pair; an array if its entries differ."""
+def term_weights(problem: Problem, pairs: PerTerm[Pair], scale: float) -> PerTerm[float | Array]:
+    """Return the objective's scale over a, for each pair; an array if its entries differ."""
     # A constraint keeps the residual small, however weak its multiplier.
     is_held = pairs.data.functional.indicator and problem.data_norm
     farthest = problem.data_norm if is_held else math.inf
     own = pairs.primal
     weights = [
-        _weight(pairs.data.functional, pairs.data.z, pairs.data.v, height, farthest),
-        *(_weight(pair.functional, pair.z, pair.v, height) for pair in pairs.penalties),
-        _primal_weight(own.functional, own.z, own.v, height),
+        _weight(pairs.data.functional, pairs.data.z, pairs.data.v, scale, farthest),
+        *(_weight(pair.functional, pair.z, pair.v, scale) for pair in pairs.penalties),
+        _primal_weight(own.functional, own.z, own.v, scale),
     ]
-    return pairs.filled(height * weight for weight in weights)
+    return pairs.filled(scale * weight for weight in weights)
 
 
 def _weight(
-    functional: Functional, z: Array, v: Array, height: float, farthest: float = math.inf
+    functional: Functional, z: Array, v: Array, scale: float, farthest: float = math.inf
 ) -> float | Array:
     """An argument can move by its own size, or until its dual has priced it at the objective."""
     functional, center = ask.uncentered(functional)
     if center is not None:
         z = z - center
-    scales = _entry_scales(functional, height)
+    scales = _entry_scales(functional, scale)
     if not isinstance(scales, float):
         z, v = scales * z, quotient(v, scales)
         farthest = farthest * largest(scales)
-    size, priced = norm(z), relative(height, norm(v)) or math.inf
+    size, priced = norm(z), relative(scale, norm(v)) or math.inf
     if (ball := ask.ellipsoid_form(functional)) is not None:
         priced = max(
             min(_BALL_SHARE * priced, farthest), ball.reach if ball.is_round else ball.radius
@@ -85,29 +85,29 @@ def _weight(
     return scales / max(size, priced)
 
 
-def _entry_scales(functional: Functional, height: float) -> float | Array:
+def _entry_scales(functional: Functional, scale: float) -> float | Array:
     """Return how strongly a term holds each entry, up to a factor; 1 if it holds all alike."""
     if (ball := ask.ellipsoid_form(functional)) is not None:
         return 1.0 if ball.is_round else ball.weights
     if (form := ask.separable_form(functional)) is None:
         return ask.counted_by(functional)
-    scales = form.weight + (form.curvature * height) ** 0.5
+    scales = form.weight + (form.curvature * scale) ** 0.5
     if isinstance(scales, float):
         return 1.0
     return namespace(scales).minimum(scales / (typical(scales) or 1.0), _MOST_SCALE)
 
 
-def _primal_weight(functional: Functional, x: Array, p: Array, height: float) -> float | Array:
+def _primal_weight(functional: Functional, x: Array, p: Array, scale: float) -> float | Array:
     if parts := ask.parts_of(functional):
-        weights = [(part, _primal_weight(f, part.of(x), part.of(p), height)) for part, f in parts]
+        weights = [(part, _primal_weight(f, part.of(x), part.of(p), scale)) for part, f in parts]
         return joined([0 * real_part(part.of(x)) + weight for part, weight in weights])
     if ask.is_zero(functional):
         return 0.0
-    weight = 0.0 if functional.indicator else _weight(functional, x, p, height)
+    weight = 0.0 if functional.indicator else _weight(functional, x, p, scale)
     if not ask.restricts(functional):
         return weight
     # An entry that presses on a bound cannot leave it by more than the objective would pay for.
-    return namespace(p).maximum(abs(p) / height, weight)
+    return namespace(p).maximum(abs(p) / scale, weight)
 
 
 def by_factorization(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:
@@ -136,7 +136,7 @@ class Bracket(NamedTuple):
 
     found: float
     rest: float
-    """The most that is left of it, if no operator is far fainter than its model."""
+    """The most that is left of it, if no operator is far fainter than its preconditioner says."""
 
 
 def by_conjugate_gradients(
@@ -216,7 +216,8 @@ def _shortest_between(
 def _along_levels(problem: Problem, weights: PerTerm[float | Array], residual: Array) -> float:
     """Return the part of <r, N^-1 r> along the constants in r, however faintly they are seen.
 
-    No regularizer of differences holds x along those, so no model can say how far it may move.
+    No regularizer of differences holds x along those, so no preconditioner can say how far it may
+    move.
     """
     if not problem.penalties:
         return 0.0

@@ -57,7 +57,7 @@ class Pair:
         v = self.v if shrink == 1 else self.v / shrink
         return abs(self.value + self.functional.conjugate(v) - inner(v, self.nearest)) + self.price
 
-    def repaired(self, height: float) -> tuple[float, float]:
+    def repaired(self, scale: float) -> tuple[float, float]:
         """Return the gap with a dual near v at which it is finite, and how far away that is."""
         if math.isfinite(gap := self.gap()):
             return gap, 0.0
@@ -66,8 +66,8 @@ class Pair:
             return gap, size * (1 - 1 / shrink)
         # A prox gives a point and a subgradient there. This step is the same in any units,
         # and long enough to cross a kink that z sits on.
-        length = max(norm(self.z), height / size if size else 0.0)
-        step = relative(length, size or relative(height, length))
+        length = max(norm(self.z), scale / size if size else 0.0)
+        step = relative(length, size or relative(scale, length))
         if not 0 < step < math.inf:
             return math.nan, 0.0 if length == size == 0 else math.inf
         point = self.functional.prox(self.z + step * self.v, step)
@@ -186,28 +186,43 @@ def exact_gap(problem: Problem, x: Array, duals: Sequence[Array], Kx: Sequence[A
     return relative(gap, max(abs(upper), abs(upper - gap)))
 
 
-def may_vanish(height: float, highest: float, gap: float) -> bool:
+def may_vanish(scale: float, largest_scale: float, gap: float) -> bool:
     """Tell from the objective's size, its largest so far and the relative gap whether to test."""
-    return height <= _FALLEN * highest or not gap < _WIDE_GAP
+    return scale <= _FALLEN * largest_scale or not gap < _WIDE_GAP
 
 
 def rounding_level(
-    problem: Problem, pairs: PerTerm[Pair], height: float, highest: float, unit: float
+    problem: Problem, pairs: PerTerm[Pair], scale: float, largest_scale: float, unit: float
 ) -> float:
     """Return how much the last digits of x change the objective, or 0 if any term is above that.
 
     ``unit`` is the rounding unit of the user's arrays.
     """
     if any(math.isnan(pair.value) for pair in pairs):
-        floor = unit**_GONE * highest  # all that can be seen to vanish is the subgradients
-        return floor if height <= floor else 0.0
-    x, floor = pairs.primal.z, 0.0
+        last_digits = (
+            unit**_GONE * largest_scale
+        )  # all that can be seen to vanish is the subgradients
+        return last_digits if scale <= last_digits else 0.0
+    x, last_digits = pairs.primal.z, 0.0
     noise = max(unit**_LAST_DIGITS, 4 * unit) * abs(x) * random_signs(x, 18)
     # The fidelity comes last, since its product is the dearest and is seldom needed.
     for term, pair in reversed(list(zip(problem.terms, pairs, strict=True))):
         if not pair.functional.indicator:
-            change = abs(value(pair.functional, pair.z + term.map.forward(noise)) - pair.value)
-            if not abs(pair.value) <= change:
+            image = term.map.forward(noise)
+            change = abs(value(pair.functional, pair.z + image) - pair.value)
+            if not (abs(pair.value) <= change and _is_near_a_zero(pair, norm(image))):
                 return 0.0
-            floor += change
-    return floor
+            last_digits += change
+    return last_digits
+
+
+def _is_near_a_zero(pair: Pair, distance: float) -> bool:
+    """Tell whether the term may vanish within that distance of its argument.
+
+    Rounding in many entries can add as much to a sum as a few real jumps do. But if there is a zero
+    so near, a prox with this step leaves at most a tenth of the value.
+    """
+    if not (pair.value > 0 and distance and ask.has_prox(pair.functional)):
+        return True
+    step = 5 * distance**2 / pair.value
+    return value(pair.functional, pair.functional.prox(pair.z, step)) <= pair.value / 2

@@ -210,7 +210,7 @@ def search_for(problem: Problem, x: Array, tol: float, metric: Metric) -> Misfit
         return ProjectedDescent(problem, x, tol, length)
     if ask.restricts(problem.primal):
         return BallDescent(problem, x, tol, length)
-    if not (ball.is_round and isinstance(metric.row_steps, float)):  # it models other rows
+    if not (ball.is_round and isinstance(metric.row_steps, float)):  # it is for other rows
         return LeastSquares(problem, x, tol, length)
     others = metric.gains.each(lambda each: _DEPTH / (each or 1.0) ** 2)
     return LeastSquares(

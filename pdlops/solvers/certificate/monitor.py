@@ -141,7 +141,7 @@ class FeasibilityMonitor:
             return remedy
         cause = "The misfit has all but stopped falling, though it is not proven that none does."
         if self.finding == "undecidable":
-            cause = "The precision cannot decide whether a very large x does."
+            cause = "Feasibility cannot be decided in this precision."
             cause += " Double precision may tell." if self.problem.is_single_precision else ""
         return f"No x was found that meets the constraints. {cause} {remedy}"
 

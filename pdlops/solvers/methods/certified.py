@@ -206,7 +206,7 @@ class CertifiedIteration(Iteration):
         has_run = self.count > self.started
         successor.earlier_methods = self.earlier_methods + [self.method] * has_run
         successor.started = self.count
-        successor.certifier.highest = self.certifier.highest
+        successor.certifier.largest_scale = self.certifier.largest_scale
         return successor
 
     def continued_on(self, problem: Problem, x: Array, duals: list[Array]) -> "CertifiedIteration":

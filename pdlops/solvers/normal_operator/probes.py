@@ -154,7 +154,7 @@ def _lengths(samples: Iterable[Array], grid: tuple[int, ...], even: float) -> fl
 
 
 def _smoothed(logs: Array, grid: tuple[int, ...]) -> Array:
-    """Average as widely as the trend allows, since ripples in a gain spoil a spectral model."""
+    """Average as widely as the trend allows, since ripples in a gain spoil a diagonalization."""
     width = 2 * int(_NEIGHBOURS ** (1 / len(grid)) / 2) + 1
     near = trend = uniform_filter(to_host(logs).reshape(grid).astype(float), width)
     while (width := 2 * width + 1) < max(grid) / 4:

@@ -12,7 +12,7 @@ from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Ellipsoid
 from pdlops.operators.cancellation import Stopped
 from pdlops.solvers.options import Options
-from pdlops.solvers.parameter_choice.coloured_noise import Floor
+from pdlops.solvers.parameter_choice.coloured_noise import NoiseSample
 from pdlops.solvers.parameter_choice.counts import CountsFitter
 from pdlops.solvers.parameter_choice.differences import MIN_SAMPLES
 from pdlops.solvers.parameter_choice.fits import Fitter, Point
@@ -44,7 +44,7 @@ class Choice:
     note: str = ""
     """What the result's message should add."""
     trials: tuple[Trial, ...] = ()
-    floor: Floor | None = None
+    noise_sample: NoiseSample | None = None
     """A sample of the noise, if the search found it to be coloured."""
     is_doubted: bool = False
     """Whether the search could not confirm that the noise has one level and the assumed colour."""
@@ -288,6 +288,6 @@ def outcome(search: Search, delta: float, method: str, noise_std: float | Array 
         noise_std,
         start=search.fit_near(delta).point,
         note=search.model.note,
-        floor=search.model.floor,
+        noise_sample=search.model.noise_sample,
         trials=search.with_risks(),
     )

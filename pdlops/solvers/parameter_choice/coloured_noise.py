@@ -31,7 +31,7 @@ _FEWEST_LINES = 2 * _HIGH_ORDER
 _OUTLIER, _MOST_OUTLIERS = 3.0, 0.05
 # Neighbours that are less alike than this change the choice of delta too little to matter.
 _COLOURED = 0.2
-# A residual with this share of the floor's correlation still holds that noise.
+# A residual with this share of the sample's correlation still holds that noise.
 _STILL_COLOURED = 0.5
 # Data that are not this much larger than their differences say nothing about what is noise.
 _SIGNAL = 1.15
@@ -39,7 +39,7 @@ _SIGNAL = 1.15
 _ORDERED = 1.5
 
 
-class Floor(NamedTuple):
+class NoiseSample(NamedTuple):
     """A sample of coloured noise that is independent along ``axis``."""
 
     axis: int
@@ -58,15 +58,17 @@ class Floor(NamedTuple):
         return left > _STILL_COLOURED * self.correlation
 
 
-def coloured_floor(y: NDArray, measured: NDArray) -> Floor | None:
+def coloured_noise_in(y: NDArray, measured: NDArray) -> NoiseSample | None:
     """Return the strongest noise that is independent along an axis, unless it is white."""
     if sum(length >= LONG_AXIS for length in y.shape) < 2:
         return None
-    found = [floor for axis in range(y.ndim) if (floor := _floor_along(y, axis, measured))]
-    return max(found, key=lambda floor: np.linalg.norm(floor.values), default=None)
+    found = [
+        noise_sample for axis in range(y.ndim) if (noise_sample := _sample_along(y, axis, measured))
+    ]
+    return max(found, key=lambda noise_sample: np.linalg.norm(noise_sample.values), default=None)
 
 
-def _floor_along(y: NDArray, axis: int, measured: NDArray) -> Floor | None:
+def _sample_along(y: NDArray, axis: int, measured: NDArray) -> NoiseSample | None:
     lines = _live_lines(y, axis, measured)
     if len(lines) < _FEWEST_LINES:
         return None
@@ -83,7 +85,7 @@ def _floor_along(y: NDArray, axis: int, measured: NDArray) -> Floor | None:
     values = np.moveaxis((values.T * signs).T, 0, axis)
     is_exchangeable = lines.std(axis=0).mean() < _ORDERED * rough.std(axis=0).mean()
     samples = independent_samples(values) * float(measured.mean())
-    return Floor(axis, values, samples, correlation, bool(is_exchangeable))
+    return NoiseSample(axis, values, samples, correlation, bool(is_exchangeable))
 
 
 def _is_noise(lines: NDArray, rough: NDArray) -> bool:

@@ -19,7 +19,8 @@ from pdlops.solvers.parameter_choice.probes import Probe
 from pdlops.solvers.parameter_choice.stated import Stated
 from pdlops.solvers.problem import Problem
 
-# The share of photons that stay. The nudge is then a quarter of the noise, as for other data.
+# The share of photons that stay. The perturbation is then a quarter of the noise, as for other
+# data.
 _KEPT = 16 / 17
 # The risk weighs a sample by this power of the counts around it, within a window of this width. 0
 # would follow the few brightest samples, and -1/2, the likelihood, would smooth them too much.
@@ -61,8 +62,8 @@ class CountsFitter(Fitter):
     def ball(self, misfit: float) -> Problem:
         return self.with_radius(misfit**2 / 2)
 
-    def penalized(self, weight: float, nudge: float | Array = 0.0) -> Problem:
-        counts = replace(self._counts, y=self._counts.y + nudge / self.whitening)
+    def penalized(self, weight: float, perturbation: float | Array = 0.0) -> Problem:
+        counts = replace(self._counts, y=self._counts.y + perturbation / self.whitening)
         return self.problem.with_data(functional=ask.divergence(counts, weight), shift=counts.y)
 
     def misfit(self, residual: Array) -> float:
@@ -77,5 +78,5 @@ class CountsFitter(Fitter):
     def variances(self) -> float | Array:
         return self._counts.gain * (self._counts.values + self._counts.gain)
 
-    def nudge_size(self, probe: Probe, level: float) -> float:
+    def perturbation_size(self, probe: Probe, level: float) -> float:
         return norm(self._change) / math.sqrt(probe.samples)

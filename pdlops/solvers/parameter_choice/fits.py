@@ -30,8 +30,8 @@ Point = tuple[Array, list[Array]]
 
 # The tolerance of a fit, as a share of what one sample adds to its objective.
 _TOL = 0.03
-# Steps: between two looks at a fit, for a glance at a weight, and for a fit to settle.
-_SHORTEST_BATCH, _GLANCE, _MOST_STEPS = 2, 3, 600
+# Steps: between two looks at a fit, for a preview of a weight, and for a fit to settle.
+_SHORTEST_BATCH, _PREVIEW, _MOST_STEPS = 2, 3, 600
 # A fit has settled once a batch of steps moves it by this share of its way from the fit before. A
 # steady drift would give a quarter.
 _STEADY = 0.2
@@ -42,9 +42,9 @@ _SHORTEST_WAY, _STEPS_FOR_X = 0.02, 100
 _DUAL_SLACK, _OBJECTIVE_SLACK = 0.03, 0.01
 # The count of spare samples has settled once a batch changes it by this share.
 _STEADY_COUNT = 0.01
-# The nudge as a share of the noise. It must stand out from the error of a rough fit, but a large
-# one acts as more noise.
-_NUDGE = 0.25
+# The perturbation as a share of the noise. It must stand out from the error of a rough fit, but a
+# large one acts as more noise.
+_PERTURBATION = 0.25
 
 
 class Fit(NamedTuple):
@@ -103,10 +103,10 @@ class Fitter:
         """Return the constrained problem that allows this `misfit`."""
         return self.with_radius(misfit)
 
-    def penalized(self, weight: float, nudge: float | Array = 0.0) -> Problem:
-        """Return the penalized problem, for data that are moved by a weighted ``nudge``."""
+    def penalized(self, weight: float, perturbation: float | Array = 0.0) -> Problem:
+        """Return the penalized problem, for data that are moved by a weighted ``perturbation``."""
         squares = ask.of_separable(Separable(curvature=weight * self.whitening**2))
-        shift = self.problem.y + nudge / self.whitening
+        shift = self.problem.y + perturbation / self.whitening
         return self.problem.with_data(functional=squares, shift=shift)
 
     def misfit(self, residual: Array) -> float:
@@ -121,9 +121,9 @@ class Fitter:
         """Return about the inverse curvature of the penalty of weight one."""
         return 1 / self.whitening**2
 
-    def nudge_size(self, probe: Probe, level: float) -> float:
+    def perturbation_size(self, probe: Probe, level: float) -> float:
         """Return the multiple of the probe to add to data whose noise has the norm ``level``."""
-        return _NUDGE * level / math.sqrt(probe.samples)
+        return _PERTURBATION * level / math.sqrt(probe.samples)
 
     # The fits.
 
@@ -158,9 +158,9 @@ class Fitter:
         """Return the fit to all samples, if the others have left some out."""
         return None
 
-    def glance(self, weight: float, before: Fit) -> Fit:
+    def preview(self, weight: float, before: Fit) -> Fit:
         """Return where a few steps lead."""
-        run = self._advanced(self._begin(weight, before.point, before), _GLANCE)
+        run = self._advanced(self._begin(weight, before.point, before), _PREVIEW)
         return Fit((run.x, run.duals), run.Kx[0])
 
     def fit(self, weight: float, probe: Probe, before: Fit) -> Fit | None:
@@ -183,29 +183,31 @@ class Fitter:
     def validated(
         self, fit: Fit, trial: Trial, probe: Probe, before: Fit, steps: int
     ) -> Fit | None:
-        """Add the degrees of freedom, from a second fit to nudged data."""
+        """Add the degrees of freedom, from a second fit to perturbd data."""
         level = trial.residual / math.sqrt(1 - (before.trial or trial).share)
-        eps = self.nudge_size(probe, max(level, 100 * self.problem.rounding * self.data_norm))
+        eps = self.perturbation_size(
+            probe, max(level, 100 * self.problem.rounding * self.data_norm)
+        )
         start = before.point
         if before.slope is not None:
             start = combined(1.0, start, eps, before.slope)
-        nudged = self._begin(trial.weight, start, before, eps * probe.values)
+        perturbed = self._begin(trial.weight, start, before, eps * probe.values)
         # It takes as many steps, so that their errors cancel, and more while its count still moves.
         taken, spare = 0, math.inf
         while True:
             batch = max(steps // 2, taken // 3)
-            nudged, taken = self._advanced(nudged, batch), taken + batch
-            left = self.whitening * (fit.residual - nudged.Kx[0]) / eps
+            perturbed, taken = self._advanced(perturbed, batch), taken + batch
+            left = self.whitening * (fit.residual - perturbed.Kx[0]) / eps
             earlier, spare = spare, inner(probe.values, left)
             if not math.isfinite(spare):
                 return None
             is_steady = taken + 1 >= steps and abs(spare - earlier) <= _STEADY_COUNT * spare
-            if is_steady or nudged.verdict or taken >= _MOST_STEPS:
+            if is_steady or perturbed.verdict or taken >= _MOST_STEPS:
                 break
         miss = trial._replace(df=probe.samples - spare).miss / self.data_norm
         df = probe.samples - probe.spare(left, miss**2 / probe.samples)
         colour = excess_correlation(self.whitening * fit.residual, left)
-        slope = combined(1 / eps, (nudged.x, nudged.duals), -1 / eps, fit.point)
+        slope = combined(1 / eps, (perturbed.x, perturbed.duals), -1 / eps, fit.point)
         return fit._replace(trial=trial._replace(df=df, colour=colour), slope=slope)
 
     def settled(self, weight: float, before: Fit) -> tuple[Fit, int] | None:
@@ -254,10 +256,10 @@ class Fitter:
         return norm(self.problem.shown(one.point[0] - other.point[0]))
 
     def _begin(
-        self, weight: float, start: Point, before: Fit, nudge: float | Array = 0.0
+        self, weight: float, start: Point, before: Fit, perturbation: float | Array = 0.0
     ) -> CertifiedIteration:
         self.pause()
-        problem = self.penalized(weight, nudge)
+        problem = self.penalized(weight, perturbation)
         misfit = value(problem.data.functional, before.residual)
         share = min(1.0, ask.relative(misfit, abs(self._objective(problem, before))))
         tol = max(_TOL * share / problem.samples, 10 * problem.rounding)

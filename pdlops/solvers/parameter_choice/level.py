@@ -43,7 +43,7 @@ def level_of(search: Search, chosen: Trial, outside: float | None = None) -> Lev
     # Where the regularizer suits smooth data badly, its residual holds more than the noise.
     if is_plain and (fine < fitted / (1 + _AGREES) or chosen.is_nearly_exact):
         return Level(fine, "differences")
-    if search.model.floor is not None or search.is_trusted(chosen):
+    if search.model.noise_sample is not None or search.is_trusted(chosen):
         return Level(fitted, "fit")
     if chosen.share <= TIGHT_SHARE and abs(fine - fitted) <= _AGREES * fitted:
         return Level(fitted, "fit")

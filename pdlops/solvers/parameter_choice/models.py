@@ -8,7 +8,7 @@ import numpy as np
 
 from pdlops._arrays import is_distributed, like, norm, random_like, to_host
 from pdlops.solvers.certificate.duality import regularizer_value
-from pdlops.solvers.parameter_choice.coloured_noise import Floor, coloured_floor
+from pdlops.solvers.parameter_choice.coloured_noise import NoiseSample, coloured_noise_in
 from pdlops.solvers.parameter_choice.differences import is_tied, local_variances
 from pdlops.solvers.parameter_choice.fits import Fitter
 from pdlops.solvers.parameter_choice.probes import Probe, sign_probe
@@ -22,13 +22,13 @@ class NoiseModel(NamedTuple):
     probe: Probe
     norm: float | None
     """Its expected norm, if that is known."""
-    floor: Floor | None = None
+    noise_sample: NoiseSample | None = None
     """The colour that the data suggest, which a fit has yet to bear out."""
     note: str = ""
 
 
 def models_for(fitter: Fitter, stated: Stated) -> Iterator[NoiseModel]:
-    """Yield the models to try in turn. Only one with a `NoiseModel.floor` can be refuted."""
+    """Yield the models to try in turn. Only one with a `NoiseModel.noise_sample` can be refuted."""
     if stated.probe is not None:
         yield NoiseModel(stated.probe, stated.norm)
         return
@@ -38,14 +38,15 @@ def models_for(fitter: Fitter, stated: Stated) -> Iterator[NoiseModel]:
         return
 
     y = to_host(problem.y).reshape(stated.shape) / fitter.data_norm
-    floor = coloured_floor(y, to_host(signs.values != 0).reshape(stated.shape))
-    if floor is not None and not (floor.is_exchangeable and _has_separate_lines(problem, floor)):
-        draw = fitter.whitening * like(floor.values.reshape(problem.y.shape), problem.y)
-        probe = Probe(draw * (math.sqrt(floor.samples) / norm(draw)), floor.samples)
-        note = (
-            f"The noise is coloured, and was measured by differences along axis {floor.axis} of y."
-        )
-        yield NoiseModel(probe, stated.norm or norm(draw) * fitter.data_norm, floor, note)
+    noise_sample = coloured_noise_in(y, to_host(signs.values != 0).reshape(stated.shape))
+    if noise_sample is not None and not (
+        noise_sample.is_exchangeable and _has_separate_lines(problem, noise_sample)
+    ):
+        draw = fitter.whitening * like(noise_sample.values.reshape(problem.y.shape), problem.y)
+        probe = Probe(draw * (math.sqrt(noise_sample.samples) / norm(draw)), noise_sample.samples)
+        axis = noise_sample.axis
+        note = f"The noise is coloured, and was measured by differences along axis {axis} of y."
+        yield NoiseModel(probe, stated.norm or norm(draw) * fitter.data_norm, noise_sample, note)
 
     weighted = to_host(fitter.whitening * problem.y).reshape(stated.shape) / fitter.data_norm
     if (variances := local_variances(weighted)) is not None:
@@ -54,12 +55,12 @@ def models_for(fitter: Fitter, stated: Stated) -> Iterator[NoiseModel]:
     yield NoiseModel(signs, stated.norm)
 
 
-def _has_separate_lines(problem: Problem, floor: Floor) -> bool:
+def _has_separate_lines(problem: Problem, noise_sample: NoiseSample) -> bool:
     """Tell whether each line of y may have an x of its own, as with several right-hand sides.
 
     What differs between them is then signal. The sign is a regularizer that ignores their order.
     """
-    count = floor.values.shape[floor.axis]
+    count = noise_sample.values.shape[noise_sample.axis]
     if problem.parts or count not in problem.domain.shape:
         return False
     axis = problem.domain.ndim - 1 - problem.domain.shape[::-1].index(count)

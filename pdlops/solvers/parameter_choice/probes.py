@@ -1,4 +1,4 @@
-"""Random nudges of the data, by which a fit's degrees of freedom are counted."""
+"""Random perturbations of the data, by which a fit's degrees of freedom are counted."""
 
 import math
 from typing import NamedTuple
@@ -23,7 +23,7 @@ _QUIET_POWER = 3
 
 
 class Probe(NamedTuple):
-    """A draw of something like the weighted noise, to nudge the data with."""
+    """A draw of something like the weighted noise, to perturb the data with."""
 
     values: Array
     """Their squared norm is `samples`."""

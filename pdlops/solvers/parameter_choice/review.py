@@ -31,7 +31,7 @@ _ALARM = 0.4
 # multiplier is rough, so the alarm must be this many times louder.
 _FIRST_LOOK, _UNFINISHED = 32, 2.5
 # The message of a run with a given delta says so if one percent of it changes R by this percentage.
-_HANGS = 30.0
+_SENSITIVE = 30.0
 # So many products tell the level of the noise, if not yet the best delta.
 _PRODUCTS_FOR_A_LEVEL = 320
 _GIVEN_UP = (Status.INFEASIBLE, Status.MAX_ITERATIONS)
@@ -47,11 +47,14 @@ def elasticity(problem: Problem, objective: float, v: Array) -> float:
 
 
 def sensitivity_note(choice: Choice, objective: float, v: Array) -> str:
-    """Return a note if the solution hangs on the last percent of a delta that the user gave."""
-    if choice.method != "given" or (percent := elasticity(choice.problem, objective, v)) < _HANGS:
+    """Return a note if the solution is very sensitive to a delta that the user gave."""
+    if (
+        choice.method != "given"
+        or (percent := elasticity(choice.problem, objective, v)) < _SENSITIVE
+    ):
         return ""
     return (
-        "x hangs on the last percent of delta: at the present rate, that would change the "
+        "The solution is very sensitive to delta: one percent of it would change the "
         f'regularizer by {percent:.0f} %. Unless delta is known so well, pass delta="tuned".'
     )
 

@@ -37,14 +37,15 @@ _FEW_DIRECTIONS, _VARIANCES_IF_FEW, _WHITENED = 5, 6.0, 0.5
 # The least error lies a little past the least move. So some growth, in its logarithm, is free of
 # charge: the first if the residual is white, less its colour, and at least the second.
 _FREE_IF_WHITE, _ALWAYS_FREE = 0.25, 0.1
-# The walk ends at a score this far above the least: the second while the miss falls by this factor.
+# The search ends at a score this far above the least: the second while the miss falls by this
+# factor.
 _CLEARLY_WORSE, _FAR_WORSE, _STILL_FALLING = 0.005, 0.7, 0.92
 # It also ends after this many fits that gain nothing. Only that ends it if the move has shrunk by
 # this factor, since the path of an l1 norm can stand still before it goes on.
 _PATIENCE, _STANDING = 5, 0.01
 # The noise in up to this many degrees of freedom is added back to the chosen residual. More would
 # smooth the typical draw too much, and fewer would let more of the unlucky ones through.
-_CUSHION = 3.0
+_WIDENING = 3.0
 FIRST_DF = 2.0
 """Below this many degrees of freedom, next to nothing has been fitted."""
 # Such a fit is at the very radius where the ball stops binding, which is the hardest to certify.
@@ -224,7 +225,7 @@ def safe_radius(trial: Trial) -> float:
     That is nothing on an image. Under a smoothing kernel it keeps the ball from the edge at which
     x explodes.
     """
-    variances = min(max(trial.df, 1.0), _CUSHION)
+    variances = min(max(trial.df, 1.0), _WIDENING)
     widening = math.sqrt(1 + variances / trial.spare)
     if trial.df < FIRST_DF:
         widening = max(widening, _CLEARLY_LOOSE)

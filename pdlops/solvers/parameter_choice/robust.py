@@ -46,7 +46,7 @@ class RobustFitter(Fitter):
     def with_radius(self, radius: float) -> Problem:
         return self.problem.with_data(functional=ask.resized(self.problem.data.functional, radius))
 
-    def penalized(self, weight: float, nudge: float | Array = 0.0) -> Problem:
+    def penalized(self, weight: float, perturbation: float | Array = 0.0) -> Problem:
         sizes = ask.of_separable(Separable(weight=weight * self._kept))
         return self.problem.with_data(functional=sizes)
 

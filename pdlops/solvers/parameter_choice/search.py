@@ -1,4 +1,4 @@
-"""The walk along the path of solutions, from smooth to rough, until the score has risen."""
+"""Bracketing the best weight: fits from smooth to rough, until their score has risen."""
 
 import math
 from bisect import insort
@@ -21,7 +21,7 @@ _MOST_FITS = 40
 _FAR_ABOVE, _FAST_FALL = 4.0, 0.7
 # Errors that differences do not show are allowed for, up to this share of what there is to fit.
 _HIDDEN_ERRORS = 0.03
-# So many fits in a row that cannot be believed end a walk that has not yet begun.
+# So many fits in a row that cannot be believed end a search that has not yet begun.
 _MOST_FAILURES = 3
 # Fits cannot tell a miss below this share of the data, or this many rounding units, from none.
 _EXACT, _EXACT_ROUNDINGS = 1e-7, 100
@@ -54,17 +54,17 @@ class Search:
         self.trials: list[Trial] = []
         """Of the fits that are believed, the smoothest first."""
         self.has_failed = False
-        """Whether the walk ended at a fit that was not believed."""
+        """Whether the search ended at a fit that was not believed."""
         self.latest: Point | None = None
-        """Where the approach has got to, until there is a trial."""
+        """The last preview, until there is a trial."""
         self._fits: dict[float, Fit] = {}
 
     def run(self) -> None:
-        """Walk under the first model of the noise that the fits bear out."""
+        """Search under the first model of the noise that the fits bear out."""
         self.start, weight = self.fitter.beginning()
         for model in models_for(self.fitter, self.stated):
             self.model, self.noise, self.trials, self._fits = model, model.norm, [], {}
-            self._walk(*self._approach(weight))
+            self._bracket(*self._skip_smooth_fits(weight))
             if not (self.trials and self._is_refuted()):
                 break
         while self.trials and self._began_too_rough():
@@ -77,8 +77,8 @@ class Search:
             self.trials[0] = first._replace(move=fit.trial.move, shift=fit.trial.shift)
             self._record(fit)
 
-    def _approach(self, weight: float) -> tuple[Fit, float]:
-        """Hurry over the fits whose residual is plainly signal, and return where to walk from.
+    def _skip_smooth_fits(self, weight: float) -> tuple[Fit, float]:
+        """Skip the fits whose residual is plainly signal, and return where to search from.
 
         They are the slowest to settle, and none of them can be the best.
         """
@@ -88,15 +88,15 @@ class Search:
         noise = max(white, self.model.norm or 0.0, _HIDDEN_ERRORS * left)
         begin, last_move = weight / fitter.stride, math.inf
         while left > _FAR_ABOVE * noise:
-            glance = fitter.glance(weight * fitter.stride, fit)
-            now, move = fitter.norm(glance.residual), fitter.distance(glance, fit)
+            preview = fitter.preview(weight * fitter.stride, fit)
+            now, move = fitter.norm(preview.residual), fitter.distance(preview, fit)
             if not (now < _FAST_FALL * left and move < last_move):
                 break
-            fit, left, last_move, self.latest = glance, now, move, glance.point
+            fit, left, last_move, self.latest = preview, now, move, preview.point
             begin = weight = weight * fitter.stride**2
         return fit, begin
 
-    def _walk(self, before: Fit, weight: float) -> None:
+    def _bracket(self, before: Fit, weight: float) -> None:
         """Make ever rougher fits, until one is clearly worse or is not to be believed."""
         for count in range(1, _MOST_FITS):
             fit = self.fitter.fit(weight, self.model.probe, before)
@@ -113,7 +113,7 @@ class Search:
         assert fit.trial is not None
         left = relative(fit.trial.misfit, self.fitter.misfit(self.start.residual))
         # A measured colour is itself too rough to judge a residual by.
-        colour = fit.trial.colour if self.model.floor is None else 0.0
+        colour = fit.trial.colour if self.model.noise_sample is None else 0.0
         insort(self.trials, fit.trial._replace(explained=1 - left * left, colour=colour))
         self._fits[fit.trial.weight], self.latest = fit._replace(slope=None), None
         self.noise = None if self._contradicts() else self.model.norm
@@ -139,11 +139,11 @@ class Search:
 
     def _is_refuted(self) -> bool:
         """Tell whether the last fit has explained the model's colour as signal."""
-        floor = self.model.floor
-        if floor is None or self.trials[-1].share > TIGHT_SHARE:
+        noise_sample = self.model.noise_sample
+        if noise_sample is None or self.trials[-1].share > TIGHT_SHARE:
             return False
         residual = to_host(self._fits[self.trials[-1].weight].residual).reshape(self.stated.shape)
-        return not floor.shows_in(residual / self.fitter.data_norm)
+        return not noise_sample.shows_in(residual / self.fitter.data_norm)
 
     def _contradicts(self) -> bool:
         """Tell whether the fits rule out the level that the noise is said to have."""
@@ -179,7 +179,7 @@ class Search:
 
     @property
     def has_levelled_off(self) -> bool:
-        """Whether the last two fits agree on the level of the noise, though the walk may go on."""
+        """Whether the last two fits agree on the level of the noise, though more may follow."""
         levels = [trial.noise_norm for trial in self.trials[-2:] if trial.df > FIRST_DF]
         return len(levels) == 2 and levels[1] > _SURVIVES * levels[0]
 

@@ -105,6 +105,8 @@ class Problem:
     """The shape in which its regularizer reads each unknown, or (); for figures."""
     is_column: bool = False
     """Whether y came as one column. The arrays here lack that axis, and results get it back."""
+    dense_allowance: float = 1.0
+    """A factor on the number of unknowns up to which the matrices may be factorized."""
     learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
     """For `remembered` alone. Problems made by ``replace`` share it."""
 

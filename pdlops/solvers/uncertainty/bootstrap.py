@@ -190,9 +190,9 @@ class _Sampler:
 
     def _loosest(self) -> float:
         problem, (x, (v, *_)) = self._plan.problem, self._start
-        pull, height = abs(inner(v, self._repeats.residual)), abs(regularizer_value(problem, x))
-        if 0 < pull < _USUAL_DATA_SHARE * height:
-            return _LOOSEST * pull / (_USUAL_DATA_SHARE * height)
+        pull, objective = abs(inner(v, self._repeats.residual)), abs(regularizer_value(problem, x))
+        if 0 < pull < _USUAL_DATA_SHARE * objective:
+            return _LOOSEST * pull / (_USUAL_DATA_SHARE * objective)
         return _LOOSEST
 
 

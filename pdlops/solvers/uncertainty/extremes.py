@@ -36,7 +36,8 @@ from pdlops.solvers.uncertainty.runs import (
     stack_of,
 )
 
-# The data contradict the noise level if chance would raise the floor so high less often than this.
+# The data contradict the noise level if chance would leave so large a residual less often than
+# this.
 _IMPLAUSIBLE = 1e-6
 
 
@@ -44,7 +45,7 @@ class Extremes(NamedTuple):
     """What `extremes` returns. For several c, each but ``delta`` has one more axis, in front."""
 
     low: Any
-    """The least value; minus infinity if nothing bounds it, and NaN if no x was feasible."""
+    """The least value; minus infinity if nothing bounds it, and NaN if no x is feasible."""
     high: Any
     """The greatest value, likewise."""
     x_low: Array
@@ -52,11 +53,11 @@ class Extremes(NamedTuple):
     x_high: Array
     """The x that reaches ``high``, likewise."""
     status_low: Any
-    """A `Status`. Unless it is "converged" or "unbounded", the true range may be wider."""
+    """A `Status`. Unless it is "converged" or "unbounded", the end is unfinished."""
     status_high: Any
     """Likewise."""
     delta: float
-    """The bound on the residual, which an array ``noise_std`` divides."""
+    """The bound on the residual, which an array ``noise_std`` divides; infinite if never found."""
 
 
 def extremes(
@@ -79,10 +80,11 @@ def extremes(
 
     It minimizes and maximizes over the x that meet the constraints and
 
-    .. math:: \|K x - y\|^2 \le \delta^2 = \text{floor}^2 + (z s)^2.
+    .. math:: \|K x - y\|^2 \le \delta^2 = \rho^2 + (z s)^2.
 
-    The floor is the least residual under the constraints, s the standard deviation of the noise,
-    and z the normal quantile of ``level``. No regularizer takes part, so none biases the range.
+    Here :math:`\rho` is the least residual under the constraints, s the standard deviation of the
+    noise, and z the normal quantile of ``level``. No regularizer takes part, so none biases the
+    range.
 
     Parameters
     ----------
@@ -105,7 +107,7 @@ def extremes(
     tol : float
         The accuracy of each end, as a share of its distance from the value of the best fit.
     max_time : float, optional
-        Seconds for all the solves. The ends that it or Ctrl-C leaves undone are NaN.
+        Seconds for all the solves. The ends that it or Ctrl-C leaves undone are unfinished.
     valid, niter, check_adjoint, show
         As in `solve`.
 
@@ -114,7 +116,8 @@ def extremes(
     named tuple
         ``low, high, x_low, x_high, status_low, status_high, delta``. An end that nothing bounds
         is infinite, with the status "unbounded". Any status but that and "converged" comes with a
-        `ConvergenceWarning`.
+        `ConvergenceWarning`. An unfinished end is the value of an x that fits the data, so the true
+        range reaches at least that far. The warning says if no such x was found.
 
     References
     ----------
@@ -137,7 +140,7 @@ def extremes(
             "extremes needs the level of the noise. Pass noise_std, which "
             'solve(..., delta="auto").noise_std estimates, or a bound on the residual as delta.'
         )
-    radius = math.nan if delta is None else checks.number(delta, "delta")
+    radius = math.inf if delta is None else checks.number(delta, "delta")
     problem = build_problem(Op, y, constraints, Options(valid=valid, check_adjoint=check_adjoint))
     _check_constraints(problem)
     slopes, is_several = _slopes(problem, c)
@@ -151,15 +154,18 @@ def extremes(
             # Complex noise shares its variance between two real parts.
             parts = 2 if has_imaginary_part(problem.y) else 1
             deviation /= math.sqrt(parts)
-            radius = search.radius_above_floor(quantile * deviation)
-            _check_floor(search.floor / deviation, parts * problem.samples)
+            radius = search.radius_with_margin(quantile * deviation)
+            _check_least_residual(search.least_residual / deviation, parts * problem.samples)
         else:
             search.fit_within(radius)
         for slope in slopes:
             runner.progress = len(ends) / len(slopes), f"end {len(ends) + 1}/{len(slopes)}"
             ends.append(search.least(slope, radius))
-    undone = End(math.nan, None, runner.ending or Status.MAX_ITERATIONS)
-    ends += [undone] * (len(slopes) - len(ends))
+    # The solve that was cut short has a point to offer, and the others only the best fit.
+    x = None if runner.latest is None else runner.latest.x
+    for slope in slopes[len(ends) :]:
+        ends.append(search.unfinished(slope, radius, x, runner.ending or Status.MAX_ITERATIONS))
+        x = None
     _warn_of_failures(ends)
     return _gathered(problem, ends, is_several, radius)
 
@@ -198,11 +204,11 @@ def _weighted(problem: Problem, noise_std: Any) -> tuple[Problem, float]:
     return problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(1.0, 1 / deviation))), 1.0
 
 
-def _check_floor(floor: float, samples: int) -> None:
-    """Warn if the floor, in standard deviations, is too high to be noise."""
-    if floor**2 > chdtri(samples, _IMPLAUSIBLE):
+def _check_least_residual(least_residual: float, samples: int) -> None:
+    """Warn if the least residual, in standard deviations, is too high to be noise."""
+    if least_residual**2 > chdtri(samples, _IMPLAUSIBLE):
         warn(
-            f"Even the best fit leaves {floor / math.sqrt(samples):.3g} times noise_std. "
+            f"Even the best fit leaves {least_residual / math.sqrt(samples):.3g} times noise_std. "
             "So the noise is larger, or the operator or a constraint is wrong, and the ranges are "
             "too narrow or misplaced."
         )
@@ -212,7 +218,10 @@ def _warn_of_failures(ends: list[End]) -> None:
     failed = [end.status for end in ends if end.status not in (Status.CONVERGED, Status.UNBOUNDED)]
     if not failed:
         return
-    advice = "The true range may be wider. Raise niter, max_time or tol, or add constraints."
+    side = "Each is reached by an x that fits the data, so the true range may be wider."
+    if not all(end.is_feasible for end in ends):
+        side = "No x that fits the data was found, so the true range may be wider or narrower."
+    advice = f"{side} Raise niter, max_time or tol, or add constraints."
     if Status.INFEASIBLE in failed:
         advice = "No x meets the constraints and fits the data; raise delta, or loosen them."
     kinds = " or ".join(f'"{status}"' for status in dict.fromkeys(failed))

@@ -132,7 +132,11 @@ def _deviation(problem: Problem, choice: Choice, noise_std: Any) -> float | Arra
 
 def _colour(y: Array, choice: Choice) -> tuple[Callable[[np.random.Generator], NDArray], str]:
     """Return a source of noise like y with unit variance, and its kind in words."""
-    record, floor, parts = choice.stated.record, choice.floor, 1 + has_imaginary_part(y)
+    record, noise_sample, parts = (
+        choice.stated.record,
+        choice.noise_sample,
+        1 + has_imaginary_part(y),
+    )
 
     def white(rng: np.random.Generator) -> NDArray:
         values = rng.standard_normal((parts, *y.shape))
@@ -147,12 +151,12 @@ def _colour(y: Array, choice: Choice) -> tuple[Callable[[np.random.Generator], N
             return normalized(record.whitened_draw(white(rng).reshape(record.shape)))
 
         return recorded, "Gaussian noise that has the spectrum of the record"
-    if floor is not None:
-        lines = np.moveaxis(floor.values, floor.axis, -1)
+    if noise_sample is not None:
+        lines = np.moveaxis(noise_sample.values, noise_sample.axis, -1)
 
         def mixed(rng: np.random.Generator) -> NDArray:
             mixture = lines @ rng.standard_normal((lines.shape[-1],) * 2)
-            return normalized(np.moveaxis(mixture * (lines != 0), -1, floor.axis))
+            return normalized(np.moveaxis(mixture * (lines != 0), -1, noise_sample.axis))
 
         return mixed, "Gaussian noise that has the colour found in y"
     return white, "white Gaussian noise"

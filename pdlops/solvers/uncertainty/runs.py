@@ -41,6 +41,8 @@ class Runner:
         self._alarm, self._bar = alarm, bar
         self.progress = 0.0, ""
         """The share of the work that is done, and what is being done now."""
+        self.latest: CertifiedIteration | None = None
+        """The solve that is under way."""
         self.ending: Status | None = None
         """What cut the work short, if anything did."""
 
@@ -58,6 +60,7 @@ class Runner:
         """Step until there is a verdict, or ``niter`` steps in all. Enough counts as "stopped"."""
         status = run.verdict
         while status is None and run.count < niter:
+            self.latest = run
             self._pause()
             run.advance(1)
             status = run.verdict
@@ -66,7 +69,7 @@ class Runner:
             elif status is None and run.gave_up:
                 run = run.successor()
         status = status or Status.MAX_ITERATIONS
-        answer = run.answer(status)
+        answer, self.latest = run.answer(status), None
         return Outcome(answer.x, answer.duals, status, run)
 
     def _pause(self) -> None:

@@ -29,7 +29,7 @@ class InteriorPoint(CertifiedIteration):
     saved: ClassVar[dict[str, str]] = {
         **CertifiedIteration.saved,
         "state": "state",
-        "height": "height",
+        "height": "objective_scale",
         "tally": "tally",
     }
 
@@ -43,41 +43,41 @@ class InteriorPoint(CertifiedIteration):
 
     def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
         self._program = rows_of(plan.problem)
-        self._model: tuple[newton.State, newton.Model] | None = None
+        self._linearization: tuple[newton.State, newton.Linearization] | None = None
         super().__init__(plan, x, duals, "exact")
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         X = np.zeros(self._program[0].G.shape[1])
         X[: real_size(x)] = flat(x)
-        objective = newton.model_at(self._program, newton.start(self._program, X, 1.0)).objective
-        self.height = max(abs(objective), norm(self.v) * norm(self.residual) / 10) or 1.0
-        self.state = newton.start(self._program, X, self.height)
+        objective = newton.linearized(self._program, newton.start(self._program, X, 1.0)).objective
+        self.objective_scale = max(abs(objective), norm(self.v) * norm(self.residual) / 10) or 1.0
+        self.state = newton.start(self._program, X, self.objective_scale)
         self.tally = [0, 0, 0, 0]
 
     def recover(self) -> None:
         self.Kx = self.problem.forward(self.x)
 
-    def _present_model(self) -> newton.Model:
-        if self._model is None or self._model[0] is not self.state:
-            self._model = self.state, newton.model_at(self._program, self.state)
-        return self._model[1]
+    def _linearized(self) -> newton.Linearization:
+        if self._linearization is None or self._linearization[0] is not self.state:
+            self._linearization = self.state, newton.linearized(self._program, self.state)
+        return self._linearization[1]
 
     def step(self) -> None:
         steps, short, restarts, checks = self.tally
-        before = self._present_model().objective
+        before = self._linearized().objective
         try:
             with np.errstate(divide="raise", invalid="raise", over="raise"):
-                state, length = newton.advanced(self._program, self.state, self._present_model())
+                state, length = newton.advanced(self._program, self.state, self._linearized())
             failed = not math.isfinite(state.gap + norm(state.X))
         except (FloatingPointError, np.linalg.LinAlgError):
             failed = True
         if not failed:
             self.state = state
             # An objective that outgrows the gap shows that feasibility lags behind.
-            lags = length < 0.5 and self._present_model().objective - before > state.gap / 10
+            lags = length < 0.5 and self._linearized().objective - before > state.gap / 10
             short = short + 1 if lags or length < _SHORT_STEP else 0
-        objective = abs(self._present_model().objective)
+        objective = abs(self._linearized().objective)
         # Further digits are cheap here, but rounding x to single precision needs some room.
         is_rough = self.plan.is_rough or self.problem.is_single_precision
         aim = self.tol if is_rough else min(self.tol, 1e-6) / 30
@@ -88,13 +88,17 @@ class InteriorPoint(CertifiedIteration):
             and self.state.gap > 1e-5 * objective
         ):
             # The solution is far larger than the start allowed for.
-            self.height, short, restarts = _RAISE * max(self.height, objective), 0, restarts + 1
-            self.state = newton.start(self._program, self.state.X, self.height)
+            self.objective_scale, short, restarts = (
+                _RAISE * max(self.objective_scale, objective),
+                0,
+                restarts + 1,
+            )
+            self.state = newton.start(self._program, self.state.X, self.objective_scale)
         last = (
             failed or steps >= _MOST_STEPS or short >= _MOST_SHORT_STEPS or checks >= _MOST_CHECKS
         )
         self.tally = [steps + 1, short, restarts, checks + bool(near)]
-        self._show(near or last or max(objective, self.state.gap) <= 1e-12 * self.height)
+        self._show(near or last or max(objective, self.state.gap) <= 1e-12 * self.objective_scale)
         self.gave_up = last and not self.verdict
 
     def _show(self, certify: bool) -> None:
@@ -104,7 +108,7 @@ class InteriorPoint(CertifiedIteration):
         x = problem.primal.project(unflat(values, self.x))
         templates = [term.map.range for term in problem.terms]
         sums = [np.zeros(real_size(each)) for each in templates]
-        for rows, slope in zip(self._program, self._present_model().multipliers, strict=True):
+        for rows, slope in zip(self._program, self._linearized().multipliers, strict=True):
             sums[rows.term] += rows.to_dual @ slope.ravel()
         count = len(problem.blocks)
         self.duals = [unflat(*each) for each in zip(sums[:count], templates, strict=False)]

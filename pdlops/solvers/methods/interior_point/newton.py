@@ -20,7 +20,7 @@ _TO_BOUNDARY, _REFINEMENTS = 0.99, 2
 _HEADROOM = 10
 # Equations enter as a penalty this much stiffer than the rest, which refinement makes exact.
 _STIFFNESS = 1e14
-# The quadratic model of a logarithm holds only while its argument keeps this share.
+# The quadratic approximation of a logarithm holds only while its argument keeps this share.
 _KEPT_SHARE = 0.2
 
 
@@ -58,7 +58,7 @@ class _Cones:
 
 
 @dataclass
-class Model:
+class Linearization:
     """The program near a state, with its logarithms replaced by quadratics."""
 
     cones: list[_Cones]
@@ -81,13 +81,13 @@ def _emphasis(degree: int, count: int) -> float:
     return max(1.0, count / 2) if degree == 1 else 1.0
 
 
-def start(program: Sequence[Rows], X: NDArray, height: float) -> State:
+def start(program: Sequence[Rows], X: NDArray, objective_scale: float) -> State:
     """Return a centred state at X, for an objective of about that size."""
     state = State(X)
     count = sum(
         len(rows.h) for rows in program if rows.piece.kind not in ("squares", "linear", "zeros")
     )
-    mu = _HEADROOM * height / max(count, 1)
+    mu = _HEADROOM * objective_scale / max(count, 1)
     for rows in program:
         kind, s = rows.piece.kind, rows(X)
         if kind == "zeros":
@@ -120,81 +120,89 @@ def start(program: Sequence[Rows], X: NDArray, height: float) -> State:
     return state
 
 
-def model_at(program: Sequence[Rows], state: State) -> Model:
-    model = Model([], [], 0.0, [], [], 0 * state.X, 0.0)
+def linearized(program: Sequence[Rows], state: State) -> Linearization:
+    linearization = Linearization([], [], 0.0, [], [], 0 * state.X, 0.0)
     pairs, duals = zip(state.s, state.z, strict=True), iter(state.equations)
     for rows in program:
         kind, value = rows.piece.kind, rows(state.X)
         if kind == "squares":
             slope = value
-            model.curve(rows.G, rows.gram)
-            model.objective += float(np.vdot(value, value)) / 2
+            linearization.curve(rows.G, rows.gram)
+            linearization.objective += float(np.vdot(value, value)) / 2
         elif kind == "linear":
             slope = np.ones_like(value)
-            model.objective += float(value.sum())
+            linearization.objective += float(value.sum())
         elif kind == "zeros":
             slope = next(duals)
-            model.equations.append(rows)
+            linearization.equations.append(rows)
         else:
             s, z = next(pairs)
             slope = -z
-            model.cones.append(_Cones(rows.G, rows.Gt, value, kind))
+            linearization.cones.append(_Cones(rows.G, rows.Gt, value, kind))
             if kind == "norms":
                 value[:, 0] = s[:, 0]
-                model.objective += float(cones.tail_length(value).sum())
+                linearization.objective += float(cones.tail_length(value).sum())
             elif kind == "entropy":
                 (factor,) = rows.piece.parameter
                 slope = slope + factor * (np.log(s) + value / s)
-                model.curve(dense.scaled_rows(np.sqrt(factor / s[:, 0]), rows.G))
-                model.objective += factor * float(np.vdot(s, np.log(s)))
+                linearization.curve(dense.scaled_rows(np.sqrt(factor / s[:, 0]), rows.G))
+                linearization.objective += factor * float(np.vdot(s, np.log(s)))
             elif kind == "counts":
                 (counts, radius), weight = rows.piece.parameter, next(pairs)[1].item()
                 first, second = (1 - counts[:, None] / s) / radius, counts[:, None] / s**2 / radius
                 room = 1 - kl_div(counts, s[:, 0]).sum() / radius - np.vdot(first, value - s)
-                model.cones.append(
+                linearization.cones.append(
                     _Cones(-(normal := rows.Gt @ first).T, -normal, np.full((1, 1), room))
                 )
                 slope = slope + weight * (first + second * (value - s))
-                model.curve(dense.scaled_rows(np.sqrt(weight * second[:, 0]), rows.G))
-        model.multipliers.append(slope)
-        model.gradient += rows.Gt @ slope.ravel()
-    return model
+                linearization.curve(dense.scaled_rows(np.sqrt(weight * second[:, 0]), rows.G))
+        linearization.multipliers.append(slope)
+        linearization.gradient += rows.Gt @ slope.ravel()
+    return linearization
 
 
 class _System:
     """The linearized optimality conditions, reduced to X and factorized."""
 
-    def __init__(self, model: Model, state: State) -> None:
-        self.model, self.state = model, state
+    def __init__(self, linearization: Linearization, state: State) -> None:
+        self.linearization, self.state = linearization, state
         self.scalings = [
-            c.scaling(s, z) for c, s, z in zip(model.cones, state.s, state.z, strict=True)
+            c.scaling(s, z) for c, s, z in zip(linearization.cones, state.s, state.z, strict=True)
         ]
-        self.rows = [w.reduced(c.G) for w, c in zip(self.scalings, model.cones, strict=True)]
-        stack = [*self.rows, *model.curvature]
-        gram = sum(map(dense.gram, self.rows), model.hessian + np.zeros((len(state.X),) * 2))
+        self.rows = [
+            w.reduced(c.G) for w, c in zip(self.scalings, linearization.cones, strict=True)
+        ]
+        stack = [*self.rows, *linearization.curvature]
+        gram = sum(
+            map(dense.gram, self.rows), linearization.hessian + np.zeros((len(state.X),) * 2)
+        )
         diagonal = np.diagonal(gram)
         compliance = 1 / np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        self.stiffness = [_STIFFNESS / ((rows.G * rows.G) @ compliance) for rows in model.equations]
-        for rows, stiffness in zip(model.equations, self.stiffness, strict=True):
+        self.stiffness = [
+            _STIFFNESS / ((rows.G * rows.G) @ compliance) for rows in linearization.equations
+        ]
+        for rows, stiffness in zip(linearization.equations, self.stiffness, strict=True):
             stack.append(dense.scaled_rows(np.sqrt(stiffness), rows.G))
             gram = gram + dense.gram(stack[-1])
         self.solve = dense.NormalSolver(stack, gram)
 
     def direction(self, targets: list[NDArray], refinements: int) -> State:
         """Return the step, with s and z scaled, after which W^-1 ds + W dz is the target."""
-        model, state = self.model, self.state
+        linearization, state = self.linearization, self.state
         dz = [
             w.projected(target - w.scaled_slack(c.value - s))
-            for w, target, c, s in zip(self.scalings, targets, model.cones, state.s, strict=True)
+            for w, target, c, s in zip(
+                self.scalings, targets, linearization.cones, state.s, strict=True
+            )
         ]
         dX, duals = 0 * state.X, [0 * each for each in state.equations]
-        values = [rows(state.X) for rows in model.equations]
+        values = [rows(state.X) for rows in linearization.equations]
         for _ in range(1 + refinements):
-            right = -model.gradient - np.dot(model.hessian, dX)
-            for w, c, own in zip(self.scalings, model.cones, dz, strict=True):
+            right = -linearization.gradient - np.dot(linearization.hessian, dX)
+            for w, c, own in zip(self.scalings, linearization.cones, dz, strict=True):
                 right += c.Gt @ w.dual(own).ravel()
             for rows, value, stiffness, dual in zip(
-                model.equations, values, self.stiffness, duals, strict=True
+                linearization.equations, values, self.stiffness, duals, strict=True
             ):
                 dual[:, 0] += stiffness * (value[:, 0] + rows.G @ dX)
                 right -= rows.Gt @ dual[:, 0]
@@ -204,7 +212,9 @@ class _System:
                 own - (rows @ change).reshape(own.shape)
                 for own, rows in zip(dz, self.rows, strict=True)
             ]
-            for rows, stiffness, dual in zip(model.equations, self.stiffness, duals, strict=True):
+            for rows, stiffness, dual in zip(
+                linearization.equations, self.stiffness, duals, strict=True
+            ):
                 dual[:, 0] += stiffness * (rows.G @ change)
         return State(dX, [target - own for target, own in zip(targets, dz, strict=True)], dz, duals)
 
@@ -213,12 +223,16 @@ class _System:
         return min((w.longest_step(each) for w, each in sides), default=math.inf)
 
 
-def advanced(program: Sequence[Rows], state: State, model: Model) -> tuple[State, float]:
+def advanced(
+    program: Sequence[Rows], state: State, linearization: Linearization
+) -> tuple[State, float]:
     """Return the next state, and the share of the Newton step that it took."""
-    system = _System(model, state)
+    system = _System(linearization, state)
     points = [w.point for w in system.scalings]
     count = sum(w.degree for w in system.scalings)
-    affine = system.direction([-point for point in points], _REFINEMENTS if model.equations else 0)
+    affine = system.direction(
+        [-point for point in points], _REFINEMENTS if linearization.equations else 0
+    )
     reach = min(1.0, system.longest(affine))
     mu = (
         (1 - reach) ** 3
@@ -231,7 +245,7 @@ def advanced(program: Sequence[Rows], state: State, model: Model) -> tuple[State
         mu * _emphasis(w.degree, count) * w.inverse - w.point - trust * w.correction(ds, dz)
         for w, ds, dz in zip(system.scalings, affine.s, affine.z, strict=True)
     ]
-    step = system.direction(targets, _REFINEMENTS if model.equations else 1)
+    step = system.direction(targets, _REFINEMENTS if linearization.equations else 1)
     length = min(1.0, _TO_BOUNDARY * system.longest(step))
     ds = [w.slack(each) for w, each in zip(system.scalings, step.s, strict=True)]
     for index, counted in _logarithms(program):

@@ -54,7 +54,7 @@ def unknowns(problem: Problem) -> int | None:
         size = real_size(problem.domain) + sum(map(_extra, _described(problem)))
     except NotConic:
         return None
-    return size if size <= dense.MOST_UNKNOWNS else None
+    return size if size <= dense.MOST_UNKNOWNS * problem.dense_allowance else None
 
 
 def rows_of(problem: Problem) -> list[Rows]:

@@ -30,7 +30,7 @@ from pdlops.solvers.certificate.monitor import FeasibilityMonitor
 from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan
 from pdlops.solvers.methods.costs import first_order_seconds
 from pdlops.solvers.methods.pdhg import dispatch, restarts, step_weights
-from pdlops.solvers.methods.pdhg.step import Point, Step
+from pdlops.solvers.methods.pdhg.step import Iterate, Step
 from pdlops.solvers.normal_operator.preconditioner import metric_for
 from pdlops.solvers.status import Status
 
@@ -106,7 +106,7 @@ class RestartedIteration(CertifiedIteration):
         self.T.adopt(weights)
         self.move_to(self.x)
 
-    def _restart_at(self, point: Point) -> None:
+    def _restart_at(self, point: Iterate) -> None:
         self.point, self.anchor = point, point if self._anchored else None
         self.origin = [point.x, *map(step_weights.sample, point.v)]
         self.schedule.restart()
@@ -137,7 +137,7 @@ class RestartedIteration(CertifiedIteration):
         if check and not self.verdict:
             self._review(mapped, subgradient, restart)
 
-    def _review(self, mapped: Point, subgradient: Array, restart: bool) -> None:
+    def _review(self, mapped: Iterate, subgradient: Array, restart: bool) -> None:
         T = self.T
         if restart:
             moves = T.moves(self.origin, mapped)
@@ -151,7 +151,7 @@ class RestartedIteration(CertifiedIteration):
             T.reweight(self._balancing.rebalanced(T.weights, *moves, errors))
         self.gave_up = self._is_too_slow()
 
-    def _certify(self, mapped: Point, subgradient: Array) -> Certificate:
+    def _certify(self, mapped: Iterate, subgradient: Array) -> Certificate:
         """Judge T z, and return the errors that the weights follow."""
         slope = mapped.Ktv if self.T.lifted else mapped.Ktv + subgradient
         candidate = Candidate(mapped.x, self.duals, subgradient, mapped.residual, slope)

@@ -25,7 +25,7 @@ _SNAPPING_STEP, _LONGEST_STEP = 1e3, 10.0
 
 
 @dataclass
-class Point:
+class Iterate:
     """z = (x, v). The last two fields follow by linearity, which saves their products."""
 
     saved: ClassVar[dict[str, str]] = {"x": "x", "v": "v", "residual": "residual", "Ktv": "Ktv"}
@@ -39,22 +39,28 @@ class Point:
     """The sum of K* v over the blocks."""
 
     def mixed(
-        self, a: float, other: "Point", b: float, third: "Point | None" = None, *, in_place: bool
-    ) -> "Point":
+        self,
+        a: float,
+        other: "Iterate",
+        b: float,
+        third: "Iterate | None" = None,
+        *,
+        in_place: bool,
+    ) -> "Iterate":
         """Return a self + b other + (1 - a - b) third."""
         rows = [[p.x, p.residual, p.Ktv, *p.v] for p in (self, other, third) if p is not None]
         x, residual, Ktv, *v = (
             dispatch.combine(a, own, b, second, 1 - a - b, *rest, reuse_x=in_place)
             for own, second, *rest in zip(*rows, strict=True)
         )
-        return Point(x, v, residual, Ktv)
+        return Iterate(x, v, residual, Ktv)
 
 
 class Step:
     """v+ = prox(v + w (K x - shift)) in each block, then x+ = x - M^-1 sum K* (2 v+ - v).
 
     The step condition is that M be at least the sum of w K* K. `safety` scales M up where its
-    models prove too low. If M is diagonal, x+ ends with the primal term's prox. If not, that term
+    D_i prove too low. If M is diagonal, x+ ends with the primal term's prox. If not, that term
     is `lifted` to be one more of the step's `blocks`, after the problem's own.
     """
 
@@ -75,25 +81,25 @@ class Step:
 
     # The step.
 
-    def __call__(self, z: Point, *, verify: bool) -> Point:
+    def __call__(self, z: Iterate, *, verify: bool) -> Iterate:
         """Return T z. To ``verify`` is to test the step condition, and to retry until it holds."""
         v = self._ascended(z)
         Ktv = dispatch.adjoint_sum(self.blocks, v)
         while True:
             x, length = self._descended(z.x, self._slope(z, Ktv), verify)
-            mapped = Point(x, v, self.problem.data.forward(x), Ktv)
+            mapped = Iterate(x, v, self.problem.data.forward(x), Ktv)
             if not verify or self._is_safe(z, mapped, length):
                 return mapped
             del x, mapped
 
-    def _ascended(self, z: Point) -> list[Array]:
+    def _ascended(self, z: Iterate) -> list[Array]:
         data = self.problem.data
         return [
             dispatch.dual_step(block, dual, z.residual if block is data else None, z.x, sigma)
             for block, dual, sigma in zip(self.blocks, z.v, self.sigmas, strict=True)
         ]
 
-    def _slope(self, z: Point, Ktv: Array) -> Array:
+    def _slope(self, z: Iterate, Ktv: Array) -> Array:
         slope = dispatch.combine(2.0, Ktv, -1.0, z.Ktv)
         return slope + self.problem.gradient(z.x) if self.problem.smooth else slope
 
@@ -107,7 +113,7 @@ class Step:
         length = inner(move, slope) if measure else 0.0
         return dispatch.combine(-1.0, move, 1.0, x, reuse_x=True), length
 
-    def _is_safe(self, z: Point, mapped: Point, length: float) -> bool:
+    def _is_safe(self, z: Iterate, mapped: Iterate, length: float) -> bool:
         """Compare sum w ||K dx||^2 with <dx, M dx>, and raise `safety` if it is larger."""
         problem, weights, rows = self.problem, self._term_weights(), self.metric.row_steps
         dx, noise = mapped.x - z.x, _ROUNDING_UNITS * problem.rounding * norm(z.x)
@@ -128,7 +134,7 @@ class Step:
     # The metric.
 
     def _term_weights(self) -> PerTerm[float]:
-        """Return the weight of every term's model in M."""
+        """Return the weight of every term's D in M."""
         data, *split = self.weights
         primal = split.pop() if self.lifted else 0.0
         smooth = [term.functional.lipschitz or 0.0 for term in self.problem.smooth]
@@ -173,7 +179,7 @@ class Step:
 
     # What the restarts and the certificate ask.
 
-    def distance(self, z: Point, mapped: Point) -> float:
+    def distance(self, z: Iterate, mapped: Iterate) -> float:
         """Return ||T z - z|| in the norm in which T is firmly non-expansive."""
         dx = mapped.x - z.x
         squared = self._squared_length(dx) + 2 * inner(dx, mapped.Ktv - z.Ktv)
@@ -181,7 +187,7 @@ class Step:
             squared += dispatch.squared_distance(new, old, 1 / sigma)
         return math.sqrt(max(squared, 0.0))
 
-    def moves(self, origin: list[Array], z: Point) -> tuple[list[float], list[float]]:
+    def moves(self, origin: list[Array], z: Iterate) -> tuple[list[float], list[float]]:
         """Return how far each block's dual and argument are from an x and samples of the duals."""
         x, *samples = origin
         scales = [1 / self.metric.row_steps] + [1.0 for _ in samples[1:]]
@@ -191,7 +197,7 @@ class Step:
             [math.sqrt(max(each, 0.0)) for each in squares],
         )
 
-    def subgradient(self, z: Point, mapped: Point) -> Array:
+    def subgradient(self, z: Iterate, mapped: Iterate) -> Array:
         """Return the primal term's dual at T z."""
         primal = self.problem.primal
         if self.lifted:
@@ -203,10 +209,10 @@ class Step:
             return primal.prox_conjugate(z.x / tau - slope, 1 / tau)
         return (z.x - mapped.x) / tau - slope
 
-    def _lifted_dual(self, z: Point) -> Array:
+    def _lifted_dual(self, z: Iterate) -> Array:
         return z.v[len(self.problem.blocks)]
 
-    def admissible(self, z: Point) -> Array:
+    def admissible(self, z: Iterate) -> Array:
         """Return x in the primal term's domain, and with the exact zeros that its prox gives."""
         if not self.lifted:
             return z.x
@@ -222,26 +228,26 @@ class Step:
 
     # Points.
 
-    def point_at(self, x: Array, duals: list[Array], residual: Array) -> Point:
+    def point_at(self, x: Array, duals: list[Array], residual: Array) -> Iterate:
         """Return the point to start from, given the duals of the problem's own blocks."""
         if any(map(norm, duals)):
             return self._warm_point(x, duals, residual)
         zeros = self.problem.domain + 0
-        z = Point(x, [*duals, zeros] if self.lifted else list(duals), residual, zeros)
+        z = Iterate(x, [*duals, zeros] if self.lifted else list(duals), residual, zeros)
         return z if self.metric.is_diagonal else self._least_squares_point(z)
 
-    def _warm_point(self, x: Array, duals: list[Array], residual: Array) -> Point:
+    def _warm_point(self, x: Array, duals: list[Array], residual: Array) -> Iterate:
         """A lifted term gets the subgradient that comes nearest to balancing the others."""
         problem, Ktv = self.problem, self.problem.adjoint(duals)
         if not self.lifted:
-            return Point(x, list(duals), residual, Ktv)
+            return Iterate(x, list(duals), residual, Ktv)
         wanted, sigma = -(Ktv + problem.gradient(x)), self._term_weights().primal
         if norm(x) and norm(wanted):
             sigma = _SNAPPING_STEP * norm(wanted) / norm(x)
         own = problem.primal.prox_conjugate(wanted + sigma * x, sigma)
-        return Point(x, [*duals, own], residual, Ktv + own)
+        return Iterate(x, [*duals, own], residual, Ktv + own)
 
-    def _least_squares_point(self, z: Point) -> Point:
+    def _least_squares_point(self, z: Iterate) -> Iterate:
         """Move x to a regularized least-squares fit, which a first T would overshoot twofold."""
         data, (sigma, *_) = self.problem.data, self.sigmas
         excess = sigma * z.residual
@@ -251,6 +257,6 @@ class Step:
         del excess
         while True:
             x, length = self._descended(z.x, slope, True)
-            fitted = Point(x, z.v, data.forward(x), z.Ktv)
+            fitted = Iterate(x, z.v, data.forward(x), z.Ktv)
             if self.metric.is_bound or self._is_safe(z, fitted, length):
                 return fitted

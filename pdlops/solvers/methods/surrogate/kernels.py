@@ -162,10 +162,10 @@ def value_and_gap(arrays: Any, tables: Any, points: int, room: NDArray) -> tuple
             for i in range(count):
                 length = math.sqrt(squares[i])
                 rounded = min(length, corner)
-                height = radius * at(emphasis, row + first + i) * max(length - corner, real(0))
-                height += half_curvature * rounded * rounded
-                values += height
-                gaps += height - pairings[i]
+                cost = radius * at(emphasis, row + first + i) * max(length - corner, real(0))
+                cost += half_curvature * rounded * rounded
+                values += cost
+                gaps += cost - pairings[i]
             value, gap = value + values, gap + gaps
     return value, gap
 

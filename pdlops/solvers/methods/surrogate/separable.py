@@ -86,7 +86,9 @@ class SeparableSurrogate(CertifiedIteration):
         self._counts: Any = ask.counts_of(problem.data.functional)
         self._phi, bound = _penalty_and_bound(problem)
         self._bound = bound and bound * (1 - _INSIDE * plan.tol)
-        self._table: Any = table_of(problem)
+        table = table_of(problem)
+        assert table is not None
+        self._table = table
         self._diagonal: Any = None
         super().__init__(replace(plan, problem=problem), x, duals, "unscaled")
         if self._counts is None:
@@ -117,7 +119,7 @@ class SeparableSurrogate(CertifiedIteration):
         least = 10 * self.problem.rounding * float(self._counts.offset.max())
         return np.maximum(residual, least - self._counts.offset)
 
-    def _curvatures(self) -> NDArray:
+    def _curvatures(self) -> float | NDArray:
         if (squares := self.problem.squares) is not None:
             return squares.weights**2
         gain, mean = self._counts.gain, self._counts.mean(self.residual)
@@ -151,6 +153,8 @@ class SeparableSurrogate(CertifiedIteration):
                 if not 0 < level < math.inf:
                     return False
                 self.move_to(problem.domain + level)
+            if self._is_solved():
+                return False
             self._diagonal = self._majorant()
         slope = self._phi.grad(self._in_domain(self.residual))
         if self.v.any():
@@ -166,10 +170,19 @@ class SeparableSurrogate(CertifiedIteration):
             self._multiplier = 1.0
         return 0 < self._multiplier < math.inf
 
+    def _is_solved(self) -> bool:
+        """Tell whether the start is in the ball and costs nothing, as a constant may under TV."""
+        if self._phi(self.residual) > (self._bound or 0) or regularizer_value(self.problem, self.x):
+            return False
+        self._log(norm(self.residual))
+        candidate = Candidate(self.x, self.duals, self.problem.domain, self.residual)
+        self._judge(self.certifier.in_full(candidate, self.count))
+        return True
+
     def step(self) -> None:
         problem, steps = self.problem, self.count - self.started
         if math.isnan(self._multiplier) and not self._begin():
-            self.gave_up = True
+            self.gave_up = not self.verdict
             return
         if self._counts is not None and steps and (steps.bit_count() == 1 or not steps % _REFRESH):
             self._diagonal = self._majorant()

@@ -180,7 +180,7 @@ class Sweeps:
                 np.copyto(flat, center + place, where=self.x == displacement[self._inside])
         return np.ascontiguousarray(layout.shaped(flat), origin.dtype).reshape(origin.shape)
 
-    def _arrays(self) -> tuple[NDArray, ...]:
+    def _arrays(self) -> tuple[Any, ...]:
         rows = self._duals, self._offsets, self._exists
         return (
             self._x,
