@@ -1,5 +1,6 @@
 """Finding the shapes and types on which an operator works in one problem."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -22,6 +23,7 @@ from pdlops._arrays import (
     moved,
     namespace,
     new_zeros,
+    random_like,
     real_part,
     type_of,
 )
@@ -33,8 +35,8 @@ from pdlops.operators.gradient import gradient_products
 from pdlops.operators.linear_map import LinearMap, Product
 from pdlops.operators.products import products, takes, tried, zeros_for
 from pdlops.operators.relocation import matrix_products
-from pdlops.operators.soundness import Response
-from pdlops.operators.structure import is_stock, mesh_of, parts
+from pdlops.operators.soundness import Response, differ
+from pdlops.operators.structure import first_factor, is_stock, mesh_of, parts
 
 
 def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> Array:
@@ -170,6 +172,26 @@ def term_map(source: OperatorLike, domain: Array, name: str) -> LinearMap:
     result = new_zeros(domain, dimsd, _typed(np.finfo(type_of(domain)).dtype, is_complex(image)))
     rounding = max(epsilon(domain), epsilon(image), _declared_rounding(operator))
     return LinearMap(matvec, rmatvec, domain, result, rounding, operator)
+
+
+def synthesis_of(linear: LinearMap) -> LinearMap | None:
+    """Return S if the operator was written as A @ S, and S is orthogonal.
+
+    That is how PyLops poses sparsity in a basis: x holds coefficients, and S x is the image.
+    """
+    factor = first_factor(linear.operator)
+    if (
+        factor is None
+        or factor.shape[0] != factor.shape[1]
+        or type(linear.domain) is not np.ndarray
+    ):
+        return None
+    if math.prod(factor.dims) != linear.domain.size:
+        return None
+    S = term_map(factor, linear.domain.reshape(as_shape(factor.dims)), "a factor of Op")
+    z = random_like(S.domain, seed=21)
+    is_orthogonal = type_of(S.range) == type_of(z) and not differ(S.adjoint(S.forward(z)), z)
+    return S if is_orthogonal else None
 
 
 def _matrix_map(operator: pylops.LinearOperator, domain: Array, data: Array) -> LinearMap:

@@ -54,6 +54,13 @@ def parts(operator: Any) -> Iterator[Any]:
                 yield from parts(part)
 
 
+def first_factor(operator: Any) -> Any:
+    """Return the factor of a product of PyLops that is applied first; None if it is no product."""
+    if type(operator).__name__ != "_ProductLinearOperator" or not is_stock(operator):
+        return None
+    return first_factor(operator.args[1]) or operator.args[1]
+
+
 def is_stock(operator: Any) -> bool:
     """Tell whether an operator is one of PyLops' own, and runs no function of the user's."""
     kind = type(operator)
