@@ -128,3 +128,14 @@ def test_the_remedies_for_a_flat_unknown_work():
     assert pdlops.solve(
         FLAT, VALUES, tv + pdlops.GroupL1(groups=np.arange(60) % 7), **options
     ).converged
+
+
+@pytest.mark.parametrize("W", [sp.DWT2D((64, 64), wavelet="db2", level=3), sp.DCT((64, 64))])
+def test_sparse_synthesis_costs_about_what_analysis_does(W):
+    rng, Blur = np.random.default_rng(2), pylops.Smoothing2D((5, 5), (64, 64))
+    y = Blur @ np.kron(rng.random((8, 8)), np.ones((8, 8))) + rng.normal(0, 0.01, (64, 64))
+    synthesis = pdlops.solve(Blur @ W.H, y, pdlops.L1(), noise_std=0.01, tol=1e-3)
+    analysis = pdlops.solve(Blur, y, pdlops.L1() @ W, noise_std=0.01, tol=1e-3)
+    assert synthesis.converged and synthesis.nmatvec <= 2 * analysis.nmatvec
+    assert abs(synthesis.x).sum() == pytest.approx(abs(W @ analysis.x).sum(), rel=2e-3)
+    assert (synthesis.x == 0).mean() > 0.3

@@ -1,4 +1,24 @@
-"""Two methods for the lasso."""
+"""Two methods for the lasso, min ||K x - y||^2 / 2 + p ||x||_1, with weights on x if need be.
+
+The same x minimizes ||x||_1 subject to ||K x - y|| <= delta if delta is its residual, so for a ball
+both methods steer the penalty p until that is so.
+
+`ActiveSet` is for a stored matrix. On a support S with signs s it solves
+
+    K_S* K_S x_S = K_S* y - p s,
+
+and then exchanges entries by block pivoting (Kim and Park, "Fast active-set-type algorithms for
+l1-regularized linear regression", AISTATS 2010).
+
+`ProximalGradient` is for any operator. With soft(u, t) = sign(u) max(|u| - t, 0), it iterates
+
+    x+ = soft(z - t K* (K z - y), t p).
+
+At first z = x, and t is the step of Barzilai and Borwein (Wright, Nowak and Figueiredo, "Sparse
+reconstruction by separable approximation", IEEE Transactions on Signal Processing 57, 2009). Later
+z = x + k / (k + 3) (x - x_before), which is FISTA (Beck and Teboulle, "A fast iterative
+shrinkage-thresholding algorithm", SIAM Journal on Imaging Sciences 2, 2009).
+"""
 
 import math
 from typing import ClassVar, NamedTuple
@@ -11,7 +31,9 @@ from pdlops.functionals import interface as ask
 from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.certificate.duality import infeasibility
 from pdlops.solvers.dense import cholesky_solve
-from pdlops.solvers.methods.certified import CertifiedIteration, Plan
+from pdlops.solvers.methods.certified import CertifiedIteration, Plan, Unsuitable
+from pdlops.solvers.normal_operator import GOOD_FIT, normal_operator
+from pdlops.solvers.normal_operator.bases import AfterSynthesis
 from pdlops.solvers.problem import Problem
 
 # A round lowers the penalty to this share at most, and admits at least so many columns. Bolder
@@ -222,7 +244,7 @@ class ActiveSet(LassoMethod):
         raise np.linalg.LinAlgError
 
 
-class Shrinkage(LassoMethod):
+class ProximalGradient(LassoMethod):
     """Descends on ||K x - y||^2 / 2 + p ||x||_1 while steering the penalty p to the residual delta.
 
     It starts with the step lengths of Barzilai and Borwein, which are quickest on well-conditioned
@@ -252,6 +274,8 @@ class Shrinkage(LassoMethod):
         return lasso.penalty is not None or lasso.radius > _LEAST_NOISE * plan.problem.data_norm
 
     def __init__(self, plan: Plan, x: Array, duals: list[Array]) -> None:
+        if _has_preconditioner(plan.problem):
+            raise Unsuitable
         super().__init__(plan, x, duals)
         probe = self.slope / (norm(self.slope) or 1)
         self.length = (norm(self.problem.data.map.forward(probe)) or 1) ** -2
@@ -362,3 +386,15 @@ class Shrinkage(LassoMethod):
                 misfit / self.radius - 1, abs(misfit - self.radius) * misfit / (scale or math.inf)
             )
         return miss <= self.tol and abs(scale + inner(self.slope, x)) < self.tol * scale
+
+
+def _has_preconditioner(problem: Problem) -> bool:
+    """Tell whether K is a filter after an orthogonal synthesis, as a blur of wavelets is.
+
+    Then x has many small entries, and preconditioned PDHG takes far fewer steps.
+    """
+    normal = normal_operator(problem)
+    if normal.synthesis is None or (fit := normal.diagonalization) is None:
+        return False
+    is_flat = np.min(fit.symbol) > GOOD_FIT
+    return fit.error < GOOD_FIT and isinstance(fit.basis, AfterSynthesis) and not is_flat

@@ -5,7 +5,7 @@ from pdlops.solvers.methods.conjugate_gradients import ConjugateGradients
 from pdlops.solvers.methods.continuation import Continuation
 from pdlops.solvers.methods.interior_point import InteriorPoint
 from pdlops.solvers.methods.krylov import GolubKahan
-from pdlops.solvers.methods.lasso import ActiveSet, Shrinkage
+from pdlops.solvers.methods.lasso import ActiveSet, ProximalGradient
 from pdlops.solvers.methods.pdhg import ExactRestarted, RestartedIteration
 from pdlops.solvers.methods.surrogate import SurrogateIteration
 from pdlops.solvers.methods.surrogate.separable import SeparableSurrogate
@@ -13,7 +13,7 @@ from pdlops.solvers.problem import Problem
 
 METHODS: tuple[type[CertifiedIteration], ...] = (
     ActiveSet,
-    Shrinkage,
+    ProximalGradient,
     GolubKahan,
     SurrogateIteration,
     ConjugateGradients,

@@ -8,6 +8,7 @@ it in the place of K* K. `preconditioner.py` adds those of the regularizers to m
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -23,8 +24,9 @@ from pdlops._arrays import (
     typical,
 )
 from pdlops.operators.linear_map import LinearMap, identity_map
+from pdlops.operators.maps import synthesis_of
 from pdlops.solvers.normal_operator import low_rank, symbols
-from pdlops.solvers.normal_operator.bases import Basis, distributed_dct
+from pdlops.solvers.normal_operator.bases import AfterSynthesis, Basis, distributed_dct
 from pdlops.solvers.normal_operator.low_rank import LowRank
 from pdlops.solvers.normal_operator.probes import Probes, scaled_map
 from pdlops.solvers.normal_operator.symbols import Diagonalization
@@ -80,7 +82,9 @@ class NormalOperator:
 
     def of(self, other: LinearMap) -> "NormalOperator":
         """Return that of another operator on the same unknown."""
-        return NormalOperator(other, self._regularizers)
+        sister = NormalOperator(other, self._regularizers)
+        sister.synthesis = self.synthesis
+        return sister
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -98,6 +102,11 @@ class NormalOperator:
             return Basis("DCT", self.shape)
         # Its messages are dear, and pay where there are differences.
         return distributed_dct(self._K.domain, self.shape) if self._stencils else None
+
+    @cached_property
+    def synthesis(self) -> LinearMap | None:
+        """S, if K is A S for an orthogonal S. Differences of x would not be diagonal after it."""
+        return None if self._stencils else synthesis_of(self._K)
 
     @cached_property
     def probes(self) -> Probes:
@@ -127,6 +136,9 @@ class NormalOperator:
         if not is_distributed(self._K.domain):
             differenced = {axis for stencil in self._stencils for axis in stencil.axes}
             bases = symbols.candidates(self.shape, self.probes, differenced, self._K.operator)
+            if (S := self.synthesis) is not None:
+                after = (AfterSynthesis(k, S.range.shape, synthesis=S) for k in ("DCT", "FFT"))
+                bases = chain(after, bases)
         elif self.dct is not None:
             bases = iter([self.dct])
         else:

@@ -82,6 +82,24 @@ class Basis:
 
 
 @dataclass(frozen=True, eq=False)
+class AfterSynthesis(Basis):
+    """A transform of the image S x, for an unknown that holds its coefficients in a basis S."""
+
+    synthesis: Any = None
+
+    @property
+    def name(self) -> str:
+        return f"{super().name} of the synthesized image"
+
+    def forward(self, x: Array) -> Array:
+        return super().forward(self.synthesis.forward(x))
+
+    def back(self, coefficients: Array, template: Array) -> Array:
+        image = super().back(coefficients, self.synthesis.range)
+        return reshaped(self.synthesis.adjoint(image), template.shape)
+
+
+@dataclass(frozen=True, eq=False)
 class DistributedDCT(Basis):
     """``shape`` is that of the whole. Each rank holds the same rows of it and of its coefficients.
 
