@@ -115,3 +115,9 @@ def test_a_run_that_has_ended_goes_on_with_a_smaller_tol(impatient, tmp_path):
     second = pdlops.solve(BLUR, Y, TV, tol=TOL, checkpoint=tmp_path / "run.npz")
     assert first.reason == second.reason == "ill-posed"
     assert second.misfit <= TOL * norm(Y) < first.misfit
+
+
+def test_tuning_on_exact_data_ends_soon_and_finds_no_flaw():
+    r = pdlops.solve(BLUR, Y, TV, delta="tuned", tol=TOL)
+    assert r.converged and r.misfit <= TOL * norm(Y) and r.nmatvec <= 3000
+    assert "nois" not in r.message and "coloured" not in r.message

@@ -96,7 +96,8 @@ def choose_delta(
     if resumed is not None and _may_resume(resumed, delta, stated):
         return _resumed(resumed, fitter, stated)
     if isinstance(delta, str):
-        return _searched(Search(fitter, stated), delta).noting(stated.note)
+        tol = float(options.tol or 0.0) if delta == "tuned" else 0.0
+        return _searched(Search(fitter, stated, tol), delta).noting(stated.note)
     return Choice(stated.problem, "noise_std", stated, stated.deviation, note=stated.note)
 
 
@@ -203,8 +204,11 @@ def _concluded(search: Search, method: str) -> Choice:
     if (whole := fitter.on_all_samples(chosen.weight, search.fit_near(chosen.misfit))) is not None:
         ball = fitter.ball(fitter.misfit(whole.residual))
         return Choice(ball, method, search.stated, start=whole.point)
-    if search.is_exact:
+    if search.is_exact and not (search.shows_no_noise and search.is_ill_posed):
         return outcome(search, 0.0, method, 0.0)
+    if search.shows_no_noise:
+        note = "The fits predict y to within tol, so the search for delta went no lower."
+        return outcome(search, search.trials[-1].misfit, method, None).noting(note)
 
     level = level_of(search, chosen, outside)
     # If y itself shows plain white noise, an odd residual is only a fault of the regularizer.

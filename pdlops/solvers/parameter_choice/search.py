@@ -25,6 +25,9 @@ _HIDDEN_ERRORS = 0.03
 _MOST_FAILURES = 3
 # Fits cannot tell a miss below this share of the data, or this many rounding units, from none.
 _EXACT, _EXACT_ROUNDINGS = 1e-7, 100
+# While the fits predict the data to within tol, or this share if that is less, and still improve
+# fast, the walk ends after so many products.
+_NOISELESS, _PRODUCTS_IF_NOISELESS = 1e-3, 1200
 # Above the first share of degrees of freedom a fit is too tight to tell the level of the noise, and
 # above the second it passes through the data.
 TIGHT_SHARE, _LAST_SHARE = 0.7, 0.95
@@ -49,8 +52,8 @@ class Search:
     noise: float | None
     """The norm that the risk goes by: the model's, or None while the fits contradict it."""
 
-    def __init__(self, fitter: Fitter, stated: Stated) -> None:
-        self.fitter, self.stated = fitter, stated
+    def __init__(self, fitter: Fitter, stated: Stated, tol: float = 0.0) -> None:
+        self.fitter, self.stated, self._tol = fitter, stated, min(tol, _NOISELESS)
         self.trials: list[Trial] = []
         """Of the fits that are believed, the smoothest first."""
         self.has_failed = False
@@ -126,6 +129,8 @@ class Search:
     def _is_over(self) -> bool:
         if self.is_exact or _has_no_cost(self.fitter.problem):
             return True
+        if self.shows_no_noise and self.fitter.problem.data.map.products > _PRODUCTS_IF_NOISELESS:
+            return True
         if self.trials[0].share > TIGHT_SHARE or self.trials[-1].share > _LAST_SHARE:
             return True
         return risk.is_past_the_best(self.trials, self.noise)
@@ -171,6 +176,21 @@ class Search:
         """Whether the data are predicted to the precision of the fits."""
         precision = max(_EXACT, _EXACT_ROUNDINGS * self.fitter.problem.rounding)
         return self.noise is None and self.trials[-1].miss <= precision * self.fitter.data_norm
+
+    @property
+    def shows_no_noise(self) -> bool:
+        """Whether the last fit predicts the data to tol, and far better than the one before it."""
+        if self.noise is not None or len(self.trials) < 3:
+            return False
+        earlier, _, last = self.trials[-3:]
+        is_close = last.miss <= self._tol * self.fitter.norm(self.start.residual)
+        return is_close and last.miss < _FAST_FALL * earlier.miss
+
+    @property
+    def is_ill_posed(self) -> bool:
+        """Whether R would still rise by more than tol on the way to an exact fit."""
+        last = self.trials[-1]
+        return last.weight * last.misfit**2 > self._tol * abs(last.objective)
 
     @property
     def is_contradicted(self) -> bool:
