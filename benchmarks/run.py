@@ -34,6 +34,7 @@ TOPICS = [
     "stopping_rules",
     "unmixing_speed",
     "unmixing_accuracy",
+    "unmixing_library",
     "size",
     "scaling",
 ]

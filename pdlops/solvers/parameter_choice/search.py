@@ -26,7 +26,7 @@ _MOST_FAILURES = 3
 # Fits cannot tell a miss below this share of the data, or this many rounding units, from none.
 _EXACT, _EXACT_ROUNDINGS = 1e-7, 100
 # While the fits predict the data to within tol, or this share if that is less, and still improve
-# fast, the walk ends after so many products.
+# fast, the search ends after so many products.
 _NOISELESS, _PRODUCTS_IF_NOISELESS = 1e-3, 1200
 # Above the first share of degrees of freedom a fit is too tight to tell the level of the noise, and
 # above the second it passes through the data.
