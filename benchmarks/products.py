@@ -1,4 +1,4 @@
-"""The products that `solve` takes on seeded problems, and how one change to a problem moves them."""
+"""The products that `solve` takes on seeded problems, and how one change moves them."""
 
 import sys
 from collections import defaultdict
@@ -36,9 +36,10 @@ def sections() -> list[str]:
     return [
         section(
             "Products with the operator",
-            f"Whole calls at `tol=1e-3` on {len(SEEDS)} problems of `tests/sweep/cost.py`, with 0.5 to 16 % "
-            "of white noise. Images are 48 to 96 pixels wide. Products with the operator or its "
-            f"adjoint include set-up and checks. A run has 3000 steps, and {unfinished} did not converge.",
+            f"Whole calls at `tol=1e-3` on {len(SEEDS)} problems of `tests/sweep/cost.py`, with 0.5 "
+            "to 16 % of white noise. Images are 48 to 96 pixels wide. Products with the operator "
+            "or its adjoint include set-up and checks. A run has 3000 steps, and "
+            f"{unfinished} did not converge.",
             "operator | problems | median | worst tenth",
             (row(name, values, 0) for name, values in sorted(products.items())),
         ),

@@ -1,8 +1,8 @@
 """Three ways to join the regularizer's sweeps to the surrogate.
 
 Each works in rounds, and its steps start from the problem's own scales. The numbers were tuned on
-photographs, phantoms and volumes under several blurs and noise levels, and on the operators of
-`benchmarks/products.py`.
+photographs, phantoms and volumes under several blurs and noise levels. `tests/sweep/run_cost.py`
+shows the effect of a change.
 """
 
 import math
