@@ -6,7 +6,7 @@ from pdlops.hsi.unmixing.options import UnmixOptions
 from pdlops.solvers.status import Status
 
 if TYPE_CHECKING:
-    from pdlops.hsi.unmixing.scene_fit import Solution
+    from pdlops.hsi.unmixing.scene_fit import SceneSolution
 
 
 class Termination(NamedTuple):
@@ -18,7 +18,7 @@ class Termination(NamedTuple):
     niter: int
 
 
-def describe(solution: "Solution", options: UnmixOptions) -> Termination:
+def describe(solution: "SceneSolution", options: UnmixOptions) -> Termination:
     """Describe a run of the converged method."""
     (converged, sweeps, gap, precision_limited), kind = solution
     remedy = "leave out endmembers that are nearly mixtures of the others, or far brighter"

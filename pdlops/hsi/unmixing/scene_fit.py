@@ -22,7 +22,7 @@ from pdlops.hsi.unmixing.weight import Target
 _SAMPLED_PIXELS = 1000
 
 
-class Solution(NamedTuple):
+class SceneSolution(NamedTuple):
     """How the abundances that now stand in the grid were found."""
 
     convergence: Convergence
@@ -90,31 +90,33 @@ class SceneFit:
             math.sqrt(without / with_sum) if with_sum else 1.0, math.sqrt(deviation / count)
         )
 
-    def solve_each_pixel(self) -> Solution:
+    def solve_each_pixel(self) -> SceneSolution:
         """Keep the per-pixel fit, and certify that its residual is the least."""
         share, certified = self.least_residual.relative_gap(self.least_residual.gap(self.grid))
-        return Solution(Convergence(certified, 0, share, not certified), "per pixel")
+        return SceneSolution(Convergence(certified, 0, share, not certified), "per pixel")
 
-    def solve_within(self, delta: float, niter: int, bar: Any) -> Solution:
+    def solve_within(self, delta: float, niter: int, bar: Any) -> SceneSolution:
         """Minimise the prior subject to ``||E u - y|| <= delta``."""
         self.check_feasible(delta)
         grid, least = self.grid, self.least_residual
         if not least.is_within(delta):
-            return Solution(Convergence(False, 0, 1.0, True), "undecided")
+            return SceneSolution(Convergence(False, 0, 1.0, True), "undecided")
         # Past this every map is feasible, and squaring could overflow.
         delta = min(delta, 1e6 * (least.cube_norm + least.value))
         rounding = 8 * EPSILON * max(delta, 1e-10 * least.spread) * least.cube_norm / grid.unit
         bound = max((delta**2 - least.outside) / grid.unit, least.misfit)
         flat = self._flatten_within(bound + rounding)
         if flat <= bound + rounding:
-            return Solution(Convergence(True, 0, 0.0), "flat")
+            return SceneSolution(Convergence(True, 0, 0.0), "flat")
         if delta <= least.value * (1 + 1e-12):
             return self._keep_pixel_fit(0.0)
         if bound <= least.misfit + 2 * rounding:
             return self._keep_pixel_fit(bound - least.misfit)
         target = Target(least.misfit, bound, flat, rounding)
         fit = PRIORS[self.options.prior](grid)
-        return Solution(solve_constrained(fit, target, self.options.tol, niter, bar), "smoothed")
+        return SceneSolution(
+            solve_constrained(fit, target, self.options.tol, niter, bar), "smoothed"
+        )
 
     def best_weight(self, variances: np.ndarray, folds: BandFolds | None, bar: Any) -> float:
         """The weight of the prior with the least estimated risk; more if the folds ask for it."""
@@ -126,7 +128,7 @@ class SceneFit:
         # With dependent endmembers, the effect of so slight a prior is lost in rounding.
         return 0.0 if weight < 1e-8 and self.grid.curvatures[0] < 1e-10 else weight
 
-    def solve_weighted(self, weight: float, niter: int, bar: Any) -> Solution:
+    def solve_weighted(self, weight: float, niter: int, bar: Any) -> SceneSolution:
         """Solve the penalised problem, and so the constrained one whose delta is its residual."""
         if not weight:
             return self.solve_each_pixel()
@@ -137,8 +139,8 @@ class SceneFit:
         # A prior that tends to zero has no relative gap, but then a constant map does as well.
         objective = state.misfit + 2 * weight * state.prior
         if state.gap > tol * weight * state.prior and self._flatten_within(objective) <= objective:
-            return Solution(Convergence(True, sweeps, 0.0), "flat")
-        return Solution(solve_penalised(fit, state, sweeps, tol, niter, bar), "smoothed")
+            return SceneSolution(Convergence(True, sweeps, 0.0), "flat")
+        return SceneSolution(solve_penalised(fit, state, sweeps, tol, niter, bar), "smoothed")
 
     def _flatten_within(self, bound: float) -> float:
         """Return the misfit of the best constant map, and take that map if it is within bound."""
@@ -149,7 +151,7 @@ class SceneFit:
             regions.fill(constants)
         return misfit
 
-    def _keep_pixel_fit(self, excess: float) -> Solution:
+    def _keep_pixel_fit(self, excess: float) -> SceneSolution:
         """Certify the prior of the per-pixel fit, for a misfit at most ``excess`` above its own.
 
         All feasible maps are then close to it, unless the endmembers are nearly dependent.
@@ -159,4 +161,4 @@ class SceneFit:
         distance = grid.conditioning.distance(gap) + grid.conditioning.distance(gap + excess / 2)
         share = PRIORS[self.options.prior](grid).greatest_fall(distance)
         converged = share <= self.options.tol
-        return Solution(Convergence(converged, 0, share, not converged), "per pixel")
+        return SceneSolution(Convergence(converged, 0, share, not converged), "per pixel")

@@ -29,7 +29,7 @@ from pdlops.hsi.unmixing.scene import reduce_cube
 from pdlops.solvers.status import ConvergenceWarning
 
 if TYPE_CHECKING:
-    from pdlops.hsi.unmixing.scene_fit import SceneFit, Solution
+    from pdlops.hsi.unmixing.scene_fit import SceneFit, SceneSolution
 
 
 def unmix(
@@ -219,7 +219,7 @@ def _choose_weight(
         return fit.best_weight(variances, folds, bar), notes
 
 
-def _solve(fit: "SceneFit", weight: float | None, niter: int, show: bool) -> "Solution":
+def _solve(fit: "SceneFit", weight: float | None, niter: int, show: bool) -> "SceneSolution":
     delta = fit.options.delta
     if delta == "floor":
         return fit.solve_each_pixel()
