@@ -36,9 +36,9 @@ def sections() -> list[str]:
     return [
         section(
             "Products with the operator",
-            f"Whole calls at `tol=1e-3` on {len(SEEDS)} problems of `tests/sweep/cost.py`, with 0.5 "
-            "to 16 % of white noise. Images are 48 to 96 pixels wide. Products with the operator "
-            "or its adjoint include set-up and checks. A run has 3000 steps, and "
+            f"Whole calls at `tol=1e-3` on {len(SEEDS)} problems of `tests/sweep/cost.py`, with "
+            "0.5 to 16 % of white noise. Images are 48 to 96 pixels wide. Products with the "
+            "operator or its adjoint include set-up and checks. A run has 3000 steps, and "
             f"{unfinished} did not converge.",
             "operator | problems | median | worst tenth",
             (row(name, values, 0) for name, values in sorted(products.items())),

@@ -308,6 +308,8 @@ class Certifier:
         """
         unit, size, weights = residual
         scales = weights.each(typical)
+        if not isinstance(weights.data, float):  # the metric may hold the samples' weights
+            scales = replace(scales, data=scales.data / typical(self._metric.row_steps) ** 0.5)
         if not 0 < max(scales) < math.inf:
             return math.inf
         inverse, top = self._inverse(scales)

@@ -25,7 +25,7 @@ from pdlops.solvers.certificate import worst
 from pdlops.solvers.certificate.duality import regularizer_value
 from pdlops.solvers.methods.base import Answer, Iteration
 from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan
-from pdlops.solvers.methods.costs import least_error
+from pdlops.solvers.methods.costs import falls_short, least_error
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
@@ -59,7 +59,7 @@ def _is_hopeless(run: CertifiedIteration, tol: float) -> bool:
     half, now = (least_error(run.checks, run.started, last) for last in (middle, run.count))
     if not 0 < now < math.inf:
         return False
-    return math.log(now / tol) > math.log(half / now) * math.log2(_LAST_STEP / run.count)
+    return falls_short(half, now, tol, run.count, _LAST_STEP)
 
 
 def _rise(problem: Problem, x: Array, v: Array, radius: float) -> float:

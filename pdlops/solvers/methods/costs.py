@@ -1,6 +1,6 @@
-"""Rough times of steps, by which a plan weighs one method against another.
+"""When a method is too slow: rough times of steps, and the pace at which the errors fall.
 
-They are computed from sizes and never measured, so that a run does the same on any machine.
+The times are computed from sizes and never measured, so that a run does the same on any machine.
 """
 
 import math
@@ -59,3 +59,11 @@ def is_too_slow(checks: Checks, started: int, tol: float, patience: float) -> bo
     if not 0 < now < half < math.inf or steps > 2 * patience:
         return True
     return steps / 2 * math.log(now / tol) / math.log(half / now) > patience
+
+
+def falls_short(before: float, now: float, tol: float, steps: float, most_steps: float) -> bool:
+    """Tell whether an error will still be above tol after ``most_steps``.
+
+    It is taken to fall like a power of the steps, from ``before`` when they were half as many.
+    """
+    return math.log(now / tol) > math.log(before / now) * math.log2(most_steps / steps)

@@ -218,7 +218,7 @@ class _Builder:
         terms = self._maps.filled([data, *(self._term(linear, data.basis) for linear in others)])
         is_bound = is_bound and all(term.is_exact for term in terms.penalties)
         metric: Diagonal | Spectral
-        if any(term.gain and _FLAT * largest(-term.symbol) > -1 for term in terms):
+        if not all(map(_is_flat, terms)):
             metric = Spectral(terms, self._domain, is_bound=is_bound)
         else:
             metric = Diagonal(terms.each(lambda term: term.gain**2), is_bound=is_bound)
@@ -232,11 +232,8 @@ class _Builder:
         """
         K = self._normal.map
         has_differences = any(each and each.stencil for each in self._maps.penalties)
-        if (
-            not (has_differences and data.gain)
-            or data.basis.axis is not None
-            or is_distributed(K.domain)
-        ):
+        is_first_constant = data.basis.axis is None and not is_distributed(K.domain)
+        if not (has_differences and data.gain and is_first_constant):
             return None
         seen = (norm(K.forward(K.domain + 1)) / data.gain) ** 2 / entries(K.domain)
         if not (1e3 * K.rounding) ** 2 < seen < np.ravel(data.symbol)[0] / _FLAT**2:
@@ -275,6 +272,11 @@ class _Builder:
             return dims == basis.shape and set(axes) <= set(basis.axes)
 
         return replace(self._maps.each(is_exact), data=data)
+
+
+def _is_flat(term: Diagonalization) -> bool:
+    least = -largest(-term.symbol)
+    return not term.gain or _FLAT * least >= 1
 
 
 def _with_rows(metric: Metric, lengths: float | Array) -> Metric:

@@ -1,4 +1,12 @@
-"""The step of the accelerated primal-dual hybrid gradient method."""
+"""Accelerated PDHG for min R(x) + H(K x), where R is strongly convex with modulus gamma.
+
+    v+    = prox of sigma H* at v + sigma K x~
+    x+    = prox of tau R at x - tau K* v+
+    theta = 1 / sqrt(1 + 2 gamma tau),    tau+ = theta tau,    sigma+ = sigma / theta
+    x~+   = x+ + theta (x+ - x)
+
+This is Algorithm 2 of Chambolle and Pock (Journal of Mathematical Imaging and Vision 40, 2011).
+"""
 
 import math
 from typing import ClassVar

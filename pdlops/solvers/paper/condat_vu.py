@@ -1,4 +1,11 @@
-"""The Condat-Vu step, in any pair of Bregman geometries."""
+"""The Condat-Vu iteration for min R(x) + G(x) + H(K x), in any pair of Bregman geometries.
+
+    x+ = argmin over u of R(u) + <K* v + grad G(x), u> + D1(u, x) / tau
+    v+ = argmin over w of H*(w) - <K (2 x+ - x), w> + D2(w, v) / sigma
+
+With Euclidean distances D1 and D2 both are proximal steps. See Mirciu, Benning and Resmerita,
+"Primal-dual methods and acceleration for Morozov and equality constrained regularization".
+"""
 
 from typing import Any
 

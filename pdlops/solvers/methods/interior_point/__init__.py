@@ -1,4 +1,13 @@
-"""A primal-dual interior-point method, for small problems on which first-order steps crawl."""
+"""A primal-dual interior-point method, for small problems on which first-order steps crawl.
+
+`program.py` writes the problem as the least f(X) with s = G X + h in a product of cones. With duals
+z in the same cones and their Jordan product o, the central path is
+
+    grad f(X) = G* z,    s = G X + h,    s o z = mu e,
+
+and leads to the solution as mu falls to zero. `newton.py` follows it by Mehrotra's predictor and
+corrector (SIAM Journal on Optimization 2, 1992), in the scaling of Nesterov and Todd (`cones.py`).
+"""
 
 import math
 from typing import ClassVar

@@ -3,6 +3,8 @@
 import math
 from typing import ClassVar
 
+from pdlops.solvers.methods.costs import falls_short
+
 # The origin of an exact surrogate follows each time the error has fallen by this factor.
 _REBASE_AFTER = 1000
 # Errors fall at best like this power of the steps. That tells when a certificate may next pass,
@@ -99,8 +101,7 @@ class Progress:
         which = 1 if before[1] < math.inf else 0
         if now[which] <= self.tol or before[which] == math.inf:
             return False
-        doublings = math.log2(self._most / self._steps)
-        return math.log(now[which] / self.tol) > doublings * math.log(before[which] / now[which])
+        return falls_short(before[which], now[which], self.tol, self._steps, self._most)
 
     def _lags(self) -> bool:
         is_apart = _LAG * self.estimate < self.tol < self._least[1] / _LAG < math.inf

@@ -43,9 +43,11 @@ _MOST_RISE, _MOST_FALL, _FORESIGHT = 1.33, 0.7, 8
 _INSIDE = 0.1
 # The prox of differences takes so many sweeps, whose inertia is this many times the coupling.
 _SWEEPS, _INERTIA = 15, 7.0
-# For counts, u is the root of x plus this share of its mean, and the curvature is that at a mean
-# of this many counts more. D is made anew each time the steps have doubled, or grown by so many.
-_DIM, _REFRESH = 0.1, 32
+# For counts, u is the root of x plus this share of its mean, and the curvature is taken at a mean
+# that is higher by this share of a count. Otherwise what is dark could never brighten.
+_DIM = 0.1
+# D is made anew each time the steps have doubled, or grown by so many.
+_REFRESH = 32
 # With squares, D must be at most this many times the diagonal of K* w K. That of a blur is, and
 # that of a projection is not.
 _LOOSEST = 50.0
@@ -188,9 +190,8 @@ class SeparableSurrogate(CertifiedIteration):
             self._diagonal = self._majorant()
         ahead, residual = extrapolated([self.x, self.residual], self._before, self._age)
         if self._counts is not None:  # the mean may at most halve
-            residual = self._in_domain(
-                np.maximum(residual, (self.residual - self._counts.offset) / 2)
-            )
+            half = (self.residual - self._counts.offset) / 2
+            residual = self._in_domain(np.maximum(residual, half))
         slope = self._phi.grad(residual)
         gradient = problem.data.map.adjoint(slope)
         is_taken = False
@@ -202,6 +203,9 @@ class SeparableSurrogate(CertifiedIteration):
             curvature = inner(self._phi.grad(inside) - slope, inside - residual)
             allowed = relative(inner(move, self._diagonal * move), abs(curvature))
             self._length, is_taken = next_length(self._length, allowed)
+        if not math.isfinite(norm(reached)):  # K has negative entries
+            self.gave_up = True
+            return
 
         self._age = next_age(self._age, metric * move, x - self.x)
         self._before, self.x, self.Kx = [self.x, self.residual], x, [reached]
@@ -263,8 +267,6 @@ def _penalty_and_bound(problem: Problem) -> tuple[Functional, float | None]:
         penalty = ask.of_separable(Separable(curvature=squares.weights**2))
         return penalty, squares.radius and squares.radius**2 / 2
     counts, radius = ask.counts_of(fidelity), ask.radius_of(fidelity)
-    return (
-        (fidelity, None)
-        if counts is None or radius is None
-        else (ask.divergence(counts, 1.0), radius)
-    )
+    if counts is None or radius is None:
+        return fidelity, None
+    return ask.divergence(counts, 1.0), radius
