@@ -48,8 +48,9 @@ def solve(
     a `ConvergenceWarning`; that holds after Ctrl-C too. Units do not matter.
 
     The general method is `RestartedPDHG`, with a preconditioner fitted to the operator. Some
-    problems have a quicker one, whose answer must pass the same test: active sets for an l1 norm,
-    a Krylov method for quadratics, and an interior-point method if they are small and hard.
+    problems have a quicker one, whose answer must pass the same test: a quadratic surrogate for
+    total variation and its relatives, a separable one for counts, active sets for an l1 norm,
+    Krylov methods for quadratics, and an interior-point method if they are small and hard.
     ``Result.method`` says what ran.
 
     Parameters
