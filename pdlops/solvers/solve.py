@@ -66,11 +66,12 @@ def solve(
         R, such as ``L1()``, ``TV(dims) + Box(0, 1)``, ``TV(dims).around(background)`` or
         ``L1() @ Wavelet``. With several unknowns, a dictionary with keys of ``Op``.
     delta : float, "auto" or "tuned"
-        The norm of the noise in y; 0 asks for :math:`K x = y`. "auto" estimates it, or raises
-        ValueError if it cannot. "tuned" picks the delta of least estimated error, which takes
-        several rough solves. It may come with ``noise_std`` or ``noise``, whose level it corrects
-        if the data contradict it, or with a `KLBall` or `L1Ball` that has no radius. Both words
-        warn if the data show outliers, wrong edges or correlated noise.
+        The norm of the noise in y; 0 asks for :math:`K x = y`; if that is out of reach, the run
+        ends with the reason "ill-posed" and the solution for a small delta. "auto" estimates the
+        norm, or raises ValueError if it cannot. "tuned" picks the delta of least estimated error,
+        which takes several rough solves. It may come with ``noise_std`` or ``noise``, whose level
+        it corrects if the data contradict it, or with a `KLBall` or `L1Ball` that has no radius.
+        Both words warn if the data show outliers, wrong edges or correlated noise.
     noise_std : float or array, optional
         Instead of delta, the standard deviation s of the noise in each of the m valid samples:
         :math:`\delta = s \sqrt{m}`. With an array the constraint is

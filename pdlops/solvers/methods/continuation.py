@@ -32,6 +32,8 @@ from pdlops.solvers.status import Status
 # A run's pace is judged at this step, and each time its steps have doubled. It must be set to reach
 # tol by the last step.
 _FIRST_REVIEW, _LAST_STEP = 1024, 50_000
+# Giving a stage up before it has a rough solution costs a factor of ten in delta, so it gets more.
+_LEAST_TO_FAIL = 4096
 # Up to this ||v|| ||y|| / R an equality is well posed, and a ball is no easier to solve.
 _WELL_POSED = 20.0
 # Each delta is smaller by this factor. Those on the way are solved to this tolerance.
@@ -205,9 +207,9 @@ class Continuation(CertifiedIteration):
     def _is_spent(self) -> bool:
         if self.allowance is not None:
             return self.products[1] >= self.allowance or self.stage.count >= _FIRST_REVIEW
-        is_rough = worst(self.stage.best_errors) > _ROUGH
-        goal = max(self.stage.tol, _ROUGH * is_rough)
-        return self.solution is not None and _is_hopeless(self.stage, goal)
+        stage = self.stage
+        is_due = worst(stage.best_errors) <= _ROUGH or stage.count >= _LEAST_TO_FAIL
+        return self.solution is not None and is_due and _is_hopeless(stage, stage.tol)
 
     def _conclude(self) -> None:
         """Take what the stage has found, and begin the next or end the run."""
