@@ -35,7 +35,7 @@ PNP_STEPS, STRENGTHS = 8, (0.5, 1.0, 2.0)
 
 
 def tuned_tv(Op: Any, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return pdlops.solve(Op, y, pdlops.TV(shape), delta="tuned", tol=1e-3, show=False).x
+    return pdlops.solve(Op, y, pdlops.TV(shape), delta="tuned", tol=1e-3, niter=2000, show=False).x
 
 
 def gain(job: Job) -> float:

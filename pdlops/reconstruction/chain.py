@@ -13,7 +13,7 @@ from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional
 from pdlops.reconstruction.pictures import Picture
 from pdlops.reconstruction.pilot import Pilot, pilots, provisional
-from pdlops.reconstruction.stages import fills_gaps, improvements
+from pdlops.reconstruction.stages import improvements
 from pdlops.reconstruction.task import CutShort, Session, Task, posed
 from pdlops.solvers.options import Options
 from pdlops.solvers.result import Result
@@ -113,7 +113,7 @@ def _best(task: Task) -> tuple[Reconstruction, list[str]]:
             raise
         stop = CutShort(is_interrupt=True)
     # Among gaps, what a pilot takes for a flaw of the data is mostly the signal that it misses.
-    is_moot = stage is not None and fills_gaps(pilot)
+    is_moot = stage is not None and pilot.leaves_gaps
     return _reported(pilot, stage, stop), [] if is_moot else pilot.warnings
 
 

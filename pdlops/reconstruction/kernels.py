@@ -13,49 +13,23 @@ from pdlops._runtime.jit import kernel
 _POSITIONS, _ENTRIES = 32, 2048
 
 
-@kernel(fastmath=True)
-def match(
-    x: NDArray,
-    cells: NDArray,
-    references: NDArray,
-    shifts: NDArray,
-    grid: NDArray,
-    strides: NDArray,
-    groups: NDArray,
-) -> None:
-    """Fill each row of ``groups`` with the patches nearest to a reference, itself included.
+@kernel(fastmath={"reassoc", "contract"})
+def compare(x: NDArray, cells: NDArray, firsts: NDArray, shifts: NDArray, out: NDArray) -> None:
+    """Add to ``out[g, s]`` the squared distance of the patches ``firsts[g]`` and ``shifts[s]`` on.
 
-    ``references`` and ``shifts`` hold coordinates on the ``grid`` of positions. Of equal distances
-    the first shift wins.
+    It must be infinite where the latter does not exist. ``cells`` is unsigned.
     """
-    size = groups.shape[1]
-    places, distances = np.empty(len(shifts), np.int64), np.empty(len(shifts), np.float32)
-    own, offsets = np.empty(len(cells), x.dtype), cells.astype(np.uint64)
-    for g in range(len(references)):
-        first = (references[g] * strides).sum()
+    own = np.empty(len(cells), x.dtype)
+    for g in range(len(firsts)):
         for a in range(len(cells)):
-            own[a] = x[first + cells[a]]
-        count = 0
+            own[a] = x[np.uint64(firsts[g]) + cells[a]]
         for s in range(len(shifts)):
-            place, is_inside = 0, True
-            for axis in range(len(grid)):
-                index = references[g, axis] + shifts[s, axis]
-                place += index * strides[axis]
-                is_inside &= 0 <= index < grid[axis]
-            if is_inside:
-                distance = np.float32(0)
+            if out[g, s] < np.inf:
+                other, distance = np.uint64(firsts[g] + shifts[s]), np.float32(0)
                 for a in range(len(cells)):
-                    difference = x[np.uint64(place) + offsets[a]] - own[a]
+                    difference = x[other + cells[a]] - own[a]
                     distance += (difference * np.conj(difference)).real
-                places[count], distances[count] = place, distance
-                count += 1
-        limit = np.partition(distances[:count], size - 1)[size - 1]
-        ties, found = size - (distances[:count] < limit).sum(), 0
-        for s in range(count):
-            if distances[s] < limit or (distances[s] == limit and ties > 0):
-                ties -= distances[s] == limit
-                groups[g, found] = places[s]
-                found += 1
+                out[g, s] += distance
 
 
 @kernel(fastmath=True)
@@ -63,32 +37,33 @@ def assemble(
     precisions: NDArray,
     starts: NDArray,
     owners: NDArray,
+    used: NDArray,
     shares: NDArray,
     first: int,
     rows: NDArray,
     planes: NDArray,
     bands: NDArray,
 ) -> None:
-    """Add to ``bands`` the sum of the precisions of each position's groups, times its share.
+    """Add to ``bands`` the precisions of each ``used`` position's groups, times its share.
 
     The groups of position p are ``owners[starts[p]:starts[p + 1]]``. Column ``first + k`` of the
     precisions is the entry of row ``p + rows[k]`` in the band ``planes[k]``.
     """
     sums = np.empty((_POSITIONS, len(rows)), precisions.dtype)
-    used = np.flatnonzero(np.diff(starts))
     for begin in range(0, len(used), _POSITIONS):
-        places = used[begin : begin + _POSITIONS].astype(np.uint64)
+        places = used[begin : begin + _POSITIONS]
         for j, p in enumerate(places):
             total, share = sums[j], shares[p]
-            total[:] = 0
-            for owner in owners[starts[p] : starts[p + np.uint64(1)]]:
+            for k in range(len(rows)):
+                total[k] = 0
+            for owner in owners[starts[p] : starts[p + 1]]:
                 own = precisions[owner, first : first + len(rows)]
                 for k in range(len(rows)):
                     total[k] += share * own[k]
         for k in range(len(rows)):
             band = bands[planes[k], rows[k] :]
             for j in range(len(places)):
-                band[places[j]] += sums[j, k]
+                band[np.uint64(places[j])] += sums[j, k]
 
 
 @kernel(fastmath=True)

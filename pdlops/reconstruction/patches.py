@@ -1,6 +1,7 @@
 """Patches of a signal, image or volume, and the groups of those that look alike."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._runtime.threads import run_together, thread_count
+from pdlops._runtime.threads import one_blas_thread, run_together, thread_count
 from pdlops.reconstruction.shapes import channel_axis, spatial_axes
 
 
@@ -25,12 +26,27 @@ class Sizes(NamedTuple):
 _SIZES = {1: Sizes(16, 4, 200), 2: Sizes(5, 4, 10), 3: Sizes(3, 3, 3)}
 _WITH_CHANNELS = {1: Sizes(8, 4, 200), 2: Sizes(4, 3, 10), 3: Sizes(2, 2, 3)}
 _GROUP = 48
+# This much for each shift is added to a squared distance, so that of equal patches the near win.
+_TIE = 1e-6
+_GROUPS_AT_ONCE = 128
 
 
 def in_parts(count: int) -> list[tuple[int, int]]:
     """Split a range into a part for each thread."""
     edges = np.linspace(0, count, min(thread_count(), count) + 1).astype(int).tolist()
     return list(pairwise(edges))
+
+
+def in_batches(work: Callable[[slice], None], count: int, pause: Callable[[], None]) -> None:
+    """Share so many groups among the threads, which take a few at a time and `pause` between."""
+
+    def run(first: int, last: int) -> None:
+        for begin in range(first, last, _GROUPS_AT_ONCE):
+            pause()
+            work(slice(begin, min(begin + _GROUPS_AT_ONCE, last)))
+
+    with one_blas_thread():
+        run_together(run, in_parts(count))
 
 
 @dataclass(frozen=True)
@@ -83,8 +99,11 @@ class Patches:
             np.moveaxis(weights, axis, -1)[...] *= line
         return weights.ravel()
 
-    def groups(self, x: NDArray) -> NDArray:
-        """Return a row for each reference patch: the first cells of those nearest to it."""
+    def groups(self, x: NDArray, pause: Callable[[], None]) -> NDArray:
+        """Return a row for each reference patch: its own first cell, then those of the nearest.
+
+        x is in units of its error. ``pause`` is called often, and may raise to end the work.
+        """
         from pdlops.reconstruction import kernels  # loads numba
 
         pairs = list(zip(self._sizes, self.grid.tolist(), strict=True))
@@ -92,15 +111,27 @@ class Patches:
         reaches = [min(s.reach, n - 1) for s, n in pairs]
         shifts = _combinations([np.arange(-reach, reach + 1) for reach in reaches])
         shifts = shifts[np.argsort((shifts**2).sum(axis=1), kind="stable")]
-        size = min(_GROUP, math.prod(reach + 1 for reach in reaches))
         strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(pairs))])
+        firsts, steps, cells = references @ strides, shifts @ strides, self.cells.astype(np.uint64)
+        # For each axis, whether each shift leads from each position to another.
+        reached = (
+            np.arange(n)[:, None] + line for n, line in zip(self.grid, shifts.T, strict=True)
+        )
+        exists = [(each >= 0) & (each < len(each)) for each in reached]
+        ties = np.float32(_TIE) * np.arange(len(shifts), dtype=np.float32)
         values = (x - x.mean()).astype(np.complex64 if np.iscomplexobj(x) else np.float32).ravel()
+        size = min(_GROUP, math.prod(reach + 1 for reach in reaches))
         groups = np.empty((len(references), size), np.int64)
-        calls = [
-            (values, self.cells, references[a:b], shifts, self.grid, strides, groups[a:b])
-            for a, b in in_parts(len(groups))
-        ]
-        run_together(kernels.match, calls)
+
+        def match(some: slice) -> None:
+            tables = zip(exists, references[some].T, strict=True)
+            is_inside = np.logical_and.reduce([table[places] for table, places in tables])
+            distances = np.where(is_inside, ties, np.inf)
+            kernels.compare(values, cells, firsts[some], steps, distances)
+            nearest = np.sort(np.argpartition(distances, size - 1)[:, :size])
+            groups[some] = firsts[some, None] + steps[nearest]
+
+        in_batches(match, len(groups), pause)
         return groups
 
 

@@ -20,6 +20,9 @@ from pdlops.reconstruction.shapes import channel_axis, spatial_axes
 from pdlops.reconstruction.task import Task
 from pdlops.solvers.result import Result
 
+# Data have gaps if there are fewer samples than this share of the unknowns. A fit with this share
+# of degrees of freedom all but passes through them.
+_GAPS, _TIGHT = 0.8, 0.6
 # An outlier is this many times as far from the robust fit as its typical sample.
 _FAR_OUT = 7.0
 # Axes get other weights if their slopes differ by this factor: at most so many times, by this one.
@@ -49,6 +52,19 @@ class Pilot(NamedTuple):
         own = self.picture
         return math.log(own.mean_square or 1e-300) + own.share * math.log(self.task.count)
 
+    @property
+    def leaves_gaps(self) -> bool:
+        """Whether much of x is unseen, and a closer fit could not amplify errors in the data."""
+        task = self.task
+        has_gaps = task.count < _GAPS * math.prod(task.shape)
+        return has_gaps and (task.only_samples or self.picture.share > _TIGHT)
+
+    def may_replace(self, other: "Pilot") -> bool:
+        """Where both show a flaw in the data, more degrees of freedom would only have fitted it."""
+        if not (self.warnings and other.warnings) or other.leaves_gaps:
+            return True
+        return self.picture.share <= other.picture.share and self.picture.miss < other.picture.miss
+
     def after(self, earlier: "Pilot", reason: str) -> "Pilot":
         return self._replace(reasons=(*earlier.reasons, reason))
 
@@ -71,7 +87,7 @@ def pilots(task: Task) -> Iterator[Pilot]:
         rivals["the squared norm"] = SquaredL2()
     for name, reg in rivals.items():
         *_, rival = _tuned(task, name, reg)
-        if rival.information < best.information:
+        if rival.information < best.information and rival.may_replace(best):
             reason = f"By Schwarz's criterion {name} fits better than {best.picture.name}."
             yield (best := rival._replace(is_sparse=isinstance(reg, L1)).after(best, reason))
     if len(axes) > 1 and not best.is_sparse:
@@ -145,7 +161,7 @@ def _stretched(best: Pilot) -> Iterator[Pilot]:
         spacing = [float(f"{step:.2g}") for step in _STRETCH ** (-count * logs / logs.min())]
         name = f"total variation with spacing={tuple(spacing)}"
         *_, rival = _tuned(task, name, _variation(task.shape, spacing))
-        if not rival.picture.miss < _CLEARLY_LESS * best.picture.miss:
+        if not (rival.picture.miss < _CLEARLY_LESS * best.picture.miss and rival.may_replace(best)):
             return
         fall = 1 - math.sqrt(rival.picture.miss / first.picture.miss)
         reason = f"Unequal weights of the axes predict the data {fall:.0%} better."

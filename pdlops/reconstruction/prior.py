@@ -17,14 +17,13 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from pdlops._runtime.threads import one_blas_thread, run_together
+from pdlops._runtime.threads import run_together
 from pdlops.functionals.quadratic import Quadratic
 from pdlops.operators.semidefinite import Semidefinite
-from pdlops.reconstruction.patches import Patches, in_parts
+from pdlops.reconstruction.patches import Patches, in_batches, in_parts
 
 # The floor grows by this share of a group's mean variance, which bounds the condition number of M.
 _RELATIVE_FLOOR = 0.005
-_GROUPS_AT_ONCE = 128
 # Below so many entries of the bands, threads cost a product more than they save.
 _FEW_ENTRIES = 2e6
 
@@ -71,15 +70,11 @@ def patch_prior(
     single = np.complex64 if np.iscomplexobj(x) else np.float32
     precisions = np.empty((len(groups), len(rows)), single)
 
-    def estimate(first: int, last: int) -> None:
-        for begin in range(first, last, _GROUPS_AT_ONCE):
-            pause()
-            some = slice(begin, min(begin + _GROUPS_AT_ONCE, last))
-            members = scaled[groups[some, :, None] + cells]
-            precisions[some] = _precisions(members, patches.means)[:, rows, columns]
+    def estimate(some: slice) -> None:
+        members = scaled[groups[some, :, None] + cells]
+        precisions[some] = _precisions(members, patches.means)[:, rows, columns]
 
-    with one_blas_thread():
-        run_together(estimate, in_parts(len(groups)))
+    in_batches(estimate, len(groups), pause)
 
     starts = np.arange(0, groups.size + 1, groups.shape[1])
     members = np.ones(groups.size, bool), groups.ravel(), starts
@@ -88,20 +83,11 @@ def patch_prior(
     weights = patches.coverage() * (counts > 0)
     shares = (weights / counts.clip(1) * (x.size / len(cells) / weights.sum())).astype(np.float32)
     values, edges = np.zeros((len(offsets), x.size), single), np.append(firsts, len(rows))
-    calls = [
-        (
-            precisions,
-            owners.indptr,
-            owners.indices,
-            shares,
-            a,
-            cells[rows[a:b]],
-            planes[a:b],
-            values,
-        )
-        for a, b in (edges[list(part)] for part in in_parts(len(offsets)))
-    ]
-    run_together(kernels.assemble, calls)
+    add = partial(
+        kernels.assemble, precisions, owners.indptr, owners.indices, np.flatnonzero(counts), shares
+    )
+    parts = (edges[list(part)] for part in in_parts(len(offsets)))
+    run_together(add, [(a, cells[rows[a:b]], planes[a:b], values) for a, b in parts])
     return _quadratic(values, offsets, floor**-2)
 
 

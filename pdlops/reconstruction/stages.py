@@ -29,8 +29,6 @@ _PER_SLOPE, _PER_NOISE = 1.5, 0.8
 # The first stage's least deviation of a patch over that error, and its weight over the variance of
 # the noise. Both shrink by a factor for some stages, as the pictures get better and Q stiffer.
 _FLOOR, _FLOOR_FACTOR, _WEIGHT, _WEIGHT_FACTOR, _SHRINKING = 0.2, 0.65, 0.8, 0.75, 4
-# Data have gaps if there are fewer samples than this share of the unknowns.
-_GAPS = 0.8
 
 
 class Regime(NamedTuple):
@@ -60,17 +58,11 @@ class Refinement:
 
     def regularizer(self, stage: int) -> Functional:
         if stage % 2 == 0:  # the groups change little in one stage
-            self._groups = self._patches.groups(self.x / self._error)
+            self._groups = self._patches.groups(self.x / self._error, self._pause)
         floor = self._error * _FLOOR * _FLOOR_FACTOR ** min(stage, _SHRINKING)
         prior = patch_prior(self._patches, self.x, self._groups, floor, self._pause)
         anchor = SquaredL2(weights=self._regime.anchor / self._error**2)
         return prior + anchor.around(self.x if self._regime.follows else self._pilot)
-
-
-def fills_gaps(pilot: Pilot) -> bool:
-    """Tell whether the data have gaps, and no flaw that the operator could amplify."""
-    task = pilot.task
-    return task.count < _GAPS * math.prod(task.shape) and (task.only_samples or not pilot.warnings)
 
 
 def improvements(pilot: Pilot) -> Iterator[Picture]:
@@ -84,7 +76,7 @@ def improvements(pilot: Pilot) -> Iterator[Picture]:
     first = least = pilot.picture.risk(pilot.level)
     for picture in stages(pilot):
         risk = picture.risk(pilot.level)
-        if risk < ((first + least) / 2 if fills_gaps(pilot) else least):
+        if risk < ((first + least) / 2 if pilot.leaves_gaps else least):
             yield picture
         least = min(least, risk)
 
@@ -92,7 +84,7 @@ def improvements(pilot: Pilot) -> Iterator[Picture]:
 def stages(pilot: Pilot) -> Iterator[Picture]:
     """Yield the picture of each stage."""
     task, level, first = pilot.task, pilot.level, pilot.picture
-    regime = _FILLING if fills_gaps(pilot) else _FLAWED if pilot.warnings else _USUAL
+    regime = _FILLING if pilot.leaves_gaps else _FLAWED if pilot.warnings else _USUAL
     own, twin = (Refinement(pilot, x, regime) for x in (first.result.x, first.twin))
     least = regime.least_residual * math.sqrt(first.mean_square * task.count)
     for stage in range(regime.stages):

@@ -58,6 +58,10 @@ def denoised():
     return pdlops.reconstruct(IDENTITY, NOISY)
 
 
+def go_on():
+    """Never ends the work."""
+
+
 def cells_of(patches):
     """The flat indices of each patch's cells, by the flat index of its first."""
     numbers = np.arange(np.prod(patches.shape)).reshape(patches.shape)
@@ -69,7 +73,7 @@ def cells_of(patches):
 def test_the_groups_and_the_prior_agree_with_plain_numpy(shape, is_complex):
     x, z = gaussian(np.random.default_rng(0), (2, *shape), is_complex)
     patches, flat = Patches(shape), x.ravel()
-    groups, cells = patches.groups(x), cells_of(patches)
+    groups, cells = patches.groups(x, go_on), cells_of(patches)
     places = {first: np.array(np.unravel_index(first, shape)) for first in cells}
     reach = [each.reach for each in patches._sizes]
     for group in groups[:: max(len(groups) // 6, 1)]:
@@ -94,7 +98,7 @@ def test_the_groups_and_the_prior_agree_with_plain_numpy(shape, is_complex):
         Q[np.ix_(cells[p], cells[p])] += weight * np.mean(precisions, axis=0)
         total += weight
     Q *= x.size / (size * total)
-    f = prior.patch_prior(patches, x, groups, 0.3, lambda: None)
+    f = prior.patch_prior(patches, x, groups, 0.3, go_on)
     assert distance(f.grad(z), Q @ z.ravel()) < 1e-5
     assert np.linalg.eigvalsh(Q)[-1] <= f.lipschitz and f(np.ones(shape)) < 1e-9 * f(z)
 
@@ -104,7 +108,7 @@ def test_the_number_of_threads_changes_no_digit(monkeypatch):
     found, patches = [], Patches(NOISY.shape)
     for count in (1, 3):
         monkeypatch.setattr(patching, "thread_count", lambda count=count: count)
-        found.append(prior.patch_prior(patches, NOISY, patches.groups(NOISY), 0.1, lambda: None))
+        found.append(prior.patch_prior(patches, NOISY, patches.groups(NOISY, go_on), 0.1, go_on))
     np.testing.assert_allclose(found[0].grad(WAVES), found[1].grad(WAVES), rtol=1e-12, atol=1e-12)
 
 
