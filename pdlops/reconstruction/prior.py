@@ -23,7 +23,7 @@ from pdlops.operators.semidefinite import Semidefinite
 from pdlops.reconstruction.patches import Patches, in_batches, in_parts
 
 # The floor grows by this share of a group's mean variance, which bounds the condition number of M.
-_RELATIVE_FLOOR = 0.005
+_RELATIVE_FLOOR = 0.002
 # Below so many entries of the bands, threads cost a product more than they save.
 _FEW_ENTRIES = 2e6
 

@@ -25,10 +25,10 @@ from pdlops.reconstruction.prior import patch_prior
 
 # The pilot's error is taken to be the hypotenuse of these multiples of its mean slope, and of the
 # noise over the operator's gain.
-_PER_SLOPE, _PER_NOISE = 1.5, 0.8
+_PER_SLOPE, _PER_NOISE = 1.5, 1.4
 # The first stage's least deviation of a patch over that error, and its weight over the variance of
 # the noise. Both shrink by a factor for some stages, as the pictures get better and Q stiffer.
-_FLOOR, _FLOOR_FACTOR, _WEIGHT, _WEIGHT_FACTOR, _SHRINKING = 0.2, 0.65, 0.8, 0.75, 4
+_FLOOR, _FLOOR_FACTOR, _WEIGHT, _WEIGHT_FACTOR, _SHRINKING = 0.2, 0.65, 0.75, 0.78, 4
 
 
 class Regime(NamedTuple):
@@ -41,7 +41,7 @@ class Regime(NamedTuple):
     """As a share of the pilot's."""
 
 
-_USUAL = Regime(3, 1.5, follows=False, least_residual=0.92)
+_USUAL = Regime(3, 1.5, follows=False, least_residual=0.9)
 _FLAWED = _USUAL._replace(least_residual=1.0)
 # In gaps the pilot may be far off, and each stage reaches a little further into them.
 _FILLING = Regime(7, 0.1, follows=True, least_residual=0.0)
