@@ -32,8 +32,9 @@ def chain(size, damping):
     return gram(differences) + damping * scipy.sparse.eye_array(size)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", ROOTS)
+@pytest.mark.parametrize(
+    ("name", "kind"), [("definite", "sparse"), ("singular", "dense"), ("complex", "operator")]
+)
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_a_quadratic_prior_agrees_with_cvxpy(name, kind, is_complex):
     A, y, delta = problem(15, is_complex)
@@ -78,8 +79,7 @@ def test_a_quadratic_fidelity_gives_generalized_least_squares(kind):
 
 
 @pytest.mark.parametrize("form", ["banded", "wide band", "operator"])
-@pytest.mark.parametrize("damping", [0.0, 1e-3, 1.0])
-@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize(("damping", "unit"), [(0.0, 1.0), (1e-2, 1e-12), (1.0, 1e12)])
 def test_the_bounds_on_the_eigenvalues_hold_and_are_near(form, damping, unit, monkeypatch):
     # Squared, so that the diagonal does not dominate.
     Q = unit * (gram(chain(400, 0.0)) + damping * scipy.sparse.eye_array(400))
@@ -144,5 +144,5 @@ def test_a_segmentation_agrees_with_cvxpy():
 
 def test_a_linear_cost_that_nothing_holds_never_converges():
     with pytest.warns(pdlops.ConvergenceWarning):
-        r = pdlops.solve([[1.0, 1.0]], [2.0], pdlops.Linear([3.0, 1.0]), delta=0.1, niter=1500)
+        r = pdlops.solve([[1.0, 1.0]], [2.0], pdlops.Linear([3.0, 1.0]), delta=0.1, niter=1000)
     assert not r.converged

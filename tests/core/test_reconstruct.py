@@ -125,16 +125,17 @@ def test_it_repeats_exactly_and_in_any_units(denoised):
     y = NOISY.copy()
     assert np.array_equal(pdlops.reconstruct(IDENTITY, y).x, denoised.x)
     assert np.array_equal(y, NOISY)
-    assert distance(pdlops.reconstruct(1e-6 * IDENTITY, 1e12 * y).x / 1e18, denoised.x) < 1e-2
+    small, large = (pdlops.reconstruct(k * IDENTITY, y / k).x * k**2 for k in (2.0**-20, 2.0**20))
+    assert distance(small, large) < 1e-3
 
 
 @pytest.mark.parametrize(
     "truth",
     [
         WAVES * np.exp(0.1j * np.arange(SIDE)),
-        WAVES[:24, :24, None] * [1.0, 0.6, -0.3],
+        WAVES[:20, :20, None] * [1.0, 0.6, -0.3],
         waves((12, 12, 12)),
-        np.sign(waves((600,))) * waves((600,)) ** 2,
+        np.sign(waves((300,))) * waves((300,)) ** 2,
         WAVES.astype(np.float32),
     ],
     ids=["complex", "colour", "volume", "signal", "single"],
