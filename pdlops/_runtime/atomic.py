@@ -1,9 +1,10 @@
 """Files that appear whole or not at all."""
 
+import glob
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -20,3 +21,12 @@ def atomic_path(target: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(target: str | os.PathLike[str]) -> None:
+    """Delete what killed processes have left of their attempts to write ``target``."""
+    target = Path(target)
+    pattern = f".{glob.escape(target.stem)}.{'[0-9a-f]' * 8}{glob.escape(target.suffix)}"
+    for draft in target.parent.glob(pattern):
+        with suppress(OSError):
+            draft.unlink()

@@ -20,7 +20,8 @@ import numpy as np
 
 from pdlops._arrays import is_distributed, size_of, to_host
 from pdlops._input import checks
-from pdlops._runtime.atomic import atomic_path
+from pdlops._runtime.atomic import atomic_path, remove_drafts
+from pdlops._runtime.warnings import warn
 from pdlops.solvers.driver.fingerprint import Rounding, identify
 from pdlops.solvers.driver.state import encode, excused_parts, fill, fill_from_older
 from pdlops.solvers.driver.stopping_rules import Watcher
@@ -70,7 +71,8 @@ class Checkpoint:
                 "run, save r.x and r.v and go on from x0= and v0=."
             )
         self.describe(iteration, stop, choice)
-        self._saved_at = time.monotonic()
+        self._saved_at, self._has_failed = time.monotonic(), False
+        remove_drafts(self.path)
 
     def describe(self, iteration: Iteration, stop: Any, choice: Choice) -> None:
         """Note which problem is being solved, and how its delta was chosen."""
@@ -92,8 +94,19 @@ class Checkpoint:
         }
         arrays: dict[str, Any] = {name: to_host(array) for name, array in found.values()}
         arrays["y"] = to_host(self._y)
-        with atomic_path(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        try:
+            with atomic_path(self.path) as draft, draft.open("wb") as file:
+                np.savez(file, **arrays)
+        except OSError as error:  # the disk is full, or another program holds the file
+            if not self._has_failed:
+                warn(
+                    f"The checkpoint {self.path} could not be saved at step {iteration.count} "
+                    f"({error}). The file is as it was, and each later save tries again."
+                )
+            self._has_failed = True
+        else:
+            self._has_failed = False
         self._saved_at = time.monotonic()
 
     def resume(self, iteration: Iteration, watcher: Watcher) -> Iteration:
