@@ -32,6 +32,7 @@ from pdlops.solvers.certificate import Candidate, Certificate, worst
 from pdlops.solvers.certificate.duality import infeasibility
 from pdlops.solvers.dense import cholesky_solve
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan, Unsuitable
+from pdlops.solvers.momentum import extrapolated, next_age, next_length
 from pdlops.solvers.normal_operator import GOOD_FIT, normal_operator
 from pdlops.solvers.normal_operator.bases import AfterSynthesis
 from pdlops.solvers.problem import Problem
@@ -53,8 +54,6 @@ _FEEDBACK, _STEEPEST_DROP = 1.5, 0.6
 _QUICK_PACE = 3.0
 # The dual is the residual over the penalty, which is lost in rounding as both vanish.
 _LEAST_NOISE = 1e-5
-# FISTA's step grows by the first factor, and is taken again if it was too long by the second.
-_STEP_GROWTH, _STEP_SLACK = 1.1, 1.2
 # With momentum, the penalty moves once the largest slope is within this share of it.
 _MOMENTUM_LAG = 0.3
 
@@ -175,13 +174,13 @@ class ActiveSet(LassoMethod):
     def _round(self) -> None:
         size = len(self.support)
         strength = abs(self.correlation)
-        floor = _PENALTY_DROP * max(self.penalty, min(strength.max(), 2 * self.penalty))
+        least_penalty = _PENALTY_DROP * max(self.penalty, min(strength.max(), 2 * self.penalty))
         strength[self.support] = 0
         room = min(max(_FIRST_COLUMNS, size // 2), len(self._y) - size, strength.size - size)
-        if room < 0 or not floor > 0:
+        if room < 0 or not least_penalty > 0:
             raise np.linalg.LinAlgError
         admitted = np.sort(np.argpartition(-strength, room - 1)[:room])
-        admitted = admitted[strength[admitted] > floor]
+        admitted = admitted[strength[admitted] > least_penalty]
         chosen = np.concatenate([self.support, admitted])
         signs = np.concatenate([self.signs, np.sign(self.correlation[admitted])])
         free = (np.arange(len(chosen)) < size) | (strength[chosen] > self.penalty)
@@ -193,7 +192,7 @@ class ActiveSet(LassoMethod):
         gram[:known, :known] = self.gram
         gram[known:] = rows[known:] @ rows.T
         gram[:known, known:] = gram[known:, :known].T
-        free, values, dual = self._pivot(rows, gram, signs, free, floor)
+        free, values, dual = self._pivot(rows, gram, signs, free, least_penalty)
 
         self.support, self.signs = chosen[free], signs[free]
         self.rows, self.gram = rows[free], gram[free][:, free]
@@ -208,7 +207,7 @@ class ActiveSet(LassoMethod):
         self.gave_up = self.penalty == self.fixed_penalty and not free.any()
 
     def _pivot(
-        self, rows: NDArray, gram: NDArray, signs: NDArray, free: NDArray, floor: float
+        self, rows: NDArray, gram: NDArray, signs: NDArray, free: NDArray, least_penalty: float
     ) -> tuple[NDArray, NDArray, NDArray]:
         """Solve on the working set; return the support, x on it, and the dual. Sets the penalty."""
         fit, fewest, patience = rows @ self._y, len(signs) + 1, 0
@@ -226,9 +225,9 @@ class ActiveSet(LassoMethod):
             exact = (
                 closing and norm(unexplained) < 1e-3 * self._target and inside.size < len(self._y)
             )
-            penalty = closing if exact else max(closing, floor)
+            penalty = closing if exact else max(closing, least_penalty)
             if self.fixed_penalty:
-                penalty = max(self.fixed_penalty, floor)
+                penalty = max(self.fixed_penalty, least_penalty)
             values = solved[0] - penalty * solved[1]
             dual = -unexplained / penalty - direction
             wrong = np.where(free, signs * values < 0, -signs * (rows @ dual) > 1 + 1e-9)
@@ -354,25 +353,17 @@ class ProximalGradient(LassoMethod):
     def _with_momentum(self) -> tuple[Array, Array]:
         """Take a FISTA step. Residual and slope at the point ahead follow by linearity."""
         assert self.previous is not None
-        l1, now, share = (
-            self.problem.primal,
-            [self.x, self.residual, self.slope],
-            self.age / (self.age + 3),
-        )
-        ahead, misfit, slope = (
-            new + share * (new - old) for new, old in zip(now, self.previous, strict=True)
-        )
-        while True:
+        l1, now = self.problem.primal, [self.x, self.residual, self.slope]
+        ahead, misfit, slope = extrapolated(now, self.previous, self.age)
+        stands = False
+        while not stands:
             x = l1.prox(ahead - self.length * slope, self.length * self.penalty)
             residual = self.problem.data.forward(x)
             change = norm(residual - misfit)
             measurable = change > 30 * self.problem.rounding * self.problem.data_norm
             allowed = (norm(x - ahead) / change) ** 2 if measurable else self.length
-            if not self.length > _STEP_SLACK * allowed > 0:
-                break
-            self.length = allowed
-        self.length = min(_STEP_GROWTH * self.length, allowed or self.length)
-        self.age = 0 if inner(ahead - x, x - self.x) > 0 else self.age + 1
+            self.length, stands = next_length(self.length, allowed)
+        self.age = next_age(self.age, x - ahead, x - self.x)
         self.previous, self.size = now, l1(x)
         return x, residual
 
