@@ -14,7 +14,7 @@ from pdlops.functionals.base import Functional
 from pdlops.reconstruction.pictures import Picture
 from pdlops.reconstruction.pilot import Pilot, pilots, provisional
 from pdlops.reconstruction.stages import improvements
-from pdlops.reconstruction.task import CutShort, Session, Task, posed
+from pdlops.reconstruction.task import CutShort, Effort, Task, posed
 from pdlops.solvers.options import Options
 from pdlops.solvers.result import Result
 from pdlops.solvers.status import ConvergenceWarning, Status
@@ -22,7 +22,7 @@ from pdlops.solvers.status import ConvergenceWarning, Status
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Reconstruction(Result):
-    """The `Result` of the solve that gave x, with its regularizer."""
+    """The `Result` of the solve that gave x, with its regularizer and the samples that it used."""
 
     reg: Functional
     valid: Any
@@ -84,10 +84,10 @@ def reconstruct(
     >>> r.converged, bool(np.std(r.x - waves) < 0.1)
     (True, True)
     """
-    session = Session(max_time, show)
+    effort = Effort(max_time, show)
     options = Options(delta="tuned", valid=valid, noise_std=noise_std, noise=noise)
-    with closing(session.bar):
-        result, warnings = _best(posed(session, Op, y, bounds, options))
+    with closing(effort.bar):
+        result, warnings = _best(posed(effort, Op, y, bounds, options))
     for text in warnings:
         warn(text)
     if show:
@@ -137,12 +137,12 @@ def _reported(pilot: Pilot, stage: Picture | None, stop: CutShort | None) -> Rec
         reasons.append("x is the pilot, since a prior from patches did not promise a better one.")
     message = " ".join([*reasons, result.message])
     if stop is not None:
-        limit = task.session.clock.limit
+        limit = task.effort.clock.limit
         cause = "Interrupted" if stop.is_interrupt else f"Reached max_time={limit:g} s"
         message = f"{cause}, so x is the best picture so far. {' '.join(reasons)}"
         status = Status.INTERRUPTED if stop.is_interrupt else Status.MAX_ITERATIONS
         result = replace(result, status=status, reason=None if stop.is_interrupt else "time")
-    result = replace(result, message=message, method=method, nmatvec=task.session.products)
+    result = replace(result, message=message, method=method, nmatvec=task.effort.products)
     values = {each.name: getattr(result, each.name) for each in fields(result)}
     return Reconstruction(
         **values, reg=task.bounded(chosen.reg), valid=np.array(task.samples.valid)

@@ -24,7 +24,8 @@ from pdlops.solvers.result import Result
 # of degrees of freedom all but passes through them.
 _GAPS, _TIGHT = 0.8, 0.6
 # An outlier is this many times as far from the robust fit as its typical sample.
-_FAR_OUT = 7.0
+# Those below this share of this quantile of the residual count as fitted exactly.
+_FAR_OUT, _FITTED, _BULK = 7.0, 0.1, 0.8
 # Axes get other weights if their slopes differ by this factor: at most so many times, by this one.
 _UNEVEN, _MOST_STRETCHES, _STRETCH = 1.5, 3, 3.0
 # A rival must lower the miss by this factor, which chance seldom does.
@@ -109,7 +110,7 @@ def _unjudged(name: str, reg: Functional, result: Result) -> Picture:
 
 def _tuned(task: Task, name: str, reg: Functional) -> Iterator[Pilot]:
     """Yield the tuned picture, and then the same with its degrees of freedom."""
-    task.session.announce(name)
+    task.effort.announce(name)
     result, warnings = task.solve(reg, delta="tuned", **task.stated)
     level = level_of(task, result)
     yield (pilot := Pilot(task, _unjudged(name, reg, result), level, warnings))
@@ -121,7 +122,7 @@ def _tuned(task: Task, name: str, reg: Functional) -> Iterator[Pilot]:
 def _without_outliers(pilot: Pilot) -> Iterator[Pilot]:
     """Fit under an l1 misfit, and then by squares without the samples that are far from that."""
     task, name, reg = pilot.task, pilot.picture.name, pilot.picture.reg
-    task.session.announce("outliers")
+    task.effort.announce("outliers")
     result, warnings = task.solve(reg, delta="tuned", fidelity=L1Ball())
     reason = "The data hold outliers, so they were fitted under an l1 misfit."
     robust = Pilot(task, _unjudged(name, reg, result), pilot.level, warnings, (reason,))
@@ -129,7 +130,7 @@ def _without_outliers(pilot: Pilot) -> Iterator[Pilot]:
     sizes = abs(task.residual(result.x))
     # An l1 fit passes through many samples, which say nothing of the noise.
     measured = sizes[task.signs != 0]
-    typical = np.median(measured[measured >= 0.1 * np.quantile(measured, 0.8)])
+    typical = np.median(measured[measured >= _FITTED * np.quantile(measured, _BULK)])
     far = sizes > _FAR_OUT * typical
     reason = f"The {np.count_nonzero(far)} samples that were far from that fit are left out."
     for cleaned in _tuned(task.without(far), name, reg):

@@ -32,6 +32,8 @@ _FLOOR, _FLOOR_FACTOR, _WEIGHT, _WEIGHT_FACTOR, _SHRINKING = 0.2, 0.65, 0.75, 0.
 
 
 class Regime(NamedTuple):
+    """How far the stages may take x from the pilot."""
+
     stages: int
     anchor: float
     """a, times the square of the pilot's error."""
@@ -53,7 +55,7 @@ class Refinement:
     def __init__(self, pilot: Pilot, x: NDArray, regime: Regime) -> None:
         task, slope = pilot.task, slopes(pilot.picture.result.x).mean()
         self.x, self._pilot, self._regime = x, x, regime
-        self._patches, self._pause = Patches(task.shape), task.session.pause
+        self._patches, self._pause = Patches(task.shape), task.effort.pause
         self._error = math.hypot(_PER_SLOPE * slope, _PER_NOISE * pilot.level / task.gain)
 
     def regularizer(self, stage: int) -> Functional:
@@ -82,14 +84,14 @@ def improvements(pilot: Pilot) -> Iterator[Picture]:
 
 
 def stages(pilot: Pilot) -> Iterator[Picture]:
-    """Yield the picture of each stage."""
+    """Yield the picture of each stage, up to the first that cannot be certified."""
     task, level, first = pilot.task, pilot.level, pilot.picture
     regime = _FILLING if pilot.leaves_gaps else _FLAWED if pilot.warnings else _USUAL
     own, twin = (Refinement(pilot, x, regime) for x in (first.result.x, first.twin))
     least = regime.least_residual * math.sqrt(first.mean_square * task.count)
     for stage in range(regime.stages):
         name = f"stage {stage + 1} of {regime.stages}"
-        task.session.announce(name, stage / regime.stages)
+        task.effort.announce(name, stage / regime.stages)
         weight = _WEIGHT * _WEIGHT_FACTOR ** min(stage, _SHRINKING) * level**2
         reg = own.regularizer(stage)
         result = task.fit(reg, weight, task.samples, x0=own.x)
@@ -97,6 +99,8 @@ def stages(pilot: Pilot) -> Iterator[Picture]:
             held = task.within(reg, least, x0=result.x)
             if held.weight is not None:  # or else the ball does not bind
                 result, weight = held, held.weight
+        if not result.converged:
+            return
         start, own.x = twin.x + (result.x - own.x), result.x
         twin.x = task.fit(twin.regularizer(stage), weight, nudged(task, level), x0=start).x
         yield judged(task, name, reg, result, twin.x, level)

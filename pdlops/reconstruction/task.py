@@ -23,9 +23,8 @@ from pdlops.solvers.result import Result
 from pdlops.solvers.solve import solve
 from pdlops.solvers.status import ConvergenceWarning, Status
 
-TOL = 1e-3
-"""Of every solve. More digits change no picture."""
-_MOST_STEPS = 5000
+# For every solve. More digits would change no picture.
+_TOL, _MOST_STEPS = 1e-3, 5000
 # Two vectors are taken for parallel from this cosine on.
 _PARALLEL = 0.99
 
@@ -37,7 +36,7 @@ class CutShort(Exception):
         self.is_interrupt, self.result = is_interrupt, result
 
 
-class Session:
+class Effort:
     """Counts the time and the products of all solves, and shows how far they have come."""
 
     def __init__(self, max_time: float | None, show: bool | None) -> None:
@@ -53,7 +52,9 @@ class Session:
 
     def solve(self, *arguments: Any, **options: Any) -> tuple[Result, list[str]]:
         """Return a result, with the warnings about the data that it came with."""
-        options = {"tol": TOL, "niter": _MOST_STEPS, "show": False, **options}
+        # A long solve shows its own bar below ours, but prints nothing.
+        show = None if self.show is None or self.show else False
+        options = {"tol": _TOL, "niter": _MOST_STEPS, "show": show, **options}
         left = max(self.clock.left, 1e-9)
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = solve(*arguments, max_time=left, check_adjoint=False, **options)
@@ -74,7 +75,7 @@ class Samples(NamedTuple):
 class Task:
     """A checked problem. Its noise is white and of one level once it is multiplied by `weights`."""
 
-    session: Session
+    effort: Effort
     given: tuple[Any, Any]
     """The user's operator and data."""
     stated: dict[str, Any]
@@ -106,7 +107,7 @@ class Task:
 
     def residual(self, x: NDArray) -> NDArray:
         """Return the weighted K x - y, which is zero at the samples that do not count."""
-        self.session.products += 1
+        self.effort.products += 1
         return self.weights * self.samples.valid * (self.forward(x) - self.samples.y)
 
     def bounded(self, reg: Functional) -> Functional:
@@ -116,26 +117,26 @@ class Task:
         """Solve on the user's own operator and data."""
         Op, y = self.given
         valid = _unless_all(self.samples.valid)
-        return self.session.solve(Op, y, self.bounded(reg), valid=valid, **options)
+        return self.effort.solve(Op, y, self.bounded(reg), valid=valid, **options)
 
     def fit(self, reg: Functional, weight: float, samples: Samples, **options: Any) -> Result:
         """Minimize half the squared weighted residual plus ``weight`` times the regularizer."""
         fidelity = SquaredL2(weights=self.weights**2 / weight)
         options |= {"fidelity": fidelity, "valid": _unless_all(samples.valid)}
-        return self.session.solve(self.Op, samples.y, self.bounded(reg), **options)[0]
+        return self.effort.solve(self.Op, samples.y, self.bounded(reg), **options)[0]
 
     def within(self, reg: Functional, radius: float, **options: Any) -> Result:
         """Minimize the regularizer while the weighted residual is at most ``radius``."""
         fidelity = L2Ball(radius, weights=self.weights)
         options |= {"fidelity": fidelity, "valid": _unless_all(self.samples.valid)}
-        return self.session.solve(self.Op, self.samples.y, self.bounded(reg), **options)[0]
+        return self.effort.solve(self.Op, self.samples.y, self.bounded(reg), **options)[0]
 
 
 def _unless_all(valid: NDArray) -> NDArray | None:
     return None if valid.all() else valid.ravel()
 
 
-def posed(session: Session, Op: Any, y: Any, bounds: Any, options: Options) -> Task:
+def posed(effort: Effort, Op: Any, y: Any, bounds: Any, options: Options) -> Task:
     """Check the input, with the errors of `solve` and some of its own."""
     if is_from(Op, "pylops_mpi") or (isinstance(Op, dict) and not hasattr(Op, "shape")):
         raise TypeError(
@@ -164,12 +165,12 @@ def posed(session: Session, Op: Any, y: Any, bounds: Any, options: Options) -> T
     signs, probe = sign_probe(white).values * valid, random_signs(white.domain, 26)
     image = linear.forward(probe)
     back = linear.adjoint(image)
-    again = linear.forward(back)
+    again = linear.forward(back)  # K K* keeps the image's direction if the rows are orthogonal
     only_samples = norm(back) ** 2 >= _PARALLEL * norm(image) * norm(again)
     is_filtered = stated.unfiltered is not None
-    session.products += problem.data.map.products
+    effort.products += problem.data.map.products
     return Task(
-        session=session,
+        effort=effort,
         given=(Op, y),
         stated={"noise_std": options.noise_std, "noise": options.noise},
         box=box,

@@ -190,13 +190,13 @@ class ConjugateGradients(CertifiedIteration):
     def _check(self, gain: float) -> None:
         """Estimate the errors from the step's gain, and have them certified once they are small."""
         misfit, excess = self._misfit, 0.0
-        height = abs(inner(self.x - self.problem.default_start, self.slope)) / 2
+        scale = abs(inner(self.x - self.problem.default_start, self.slope)) / 2
         if self._radius is None:
-            height += misfit**2 / 2
+            scale += misfit**2 / 2
         else:
             excess = misfit / self._radius - 1
-        price = relative(abs(excess) * self.multiplier * misfit**2, height)
-        estimate = math.sqrt(relative(gain, height))
+        price = relative(abs(excess) * self.multiplier * misfit**2, scale)
+        estimate = math.sqrt(relative(gain, scale))
         error = price + self.caution * estimate
         errors = Certificate(max(excess, 0.0), error, error)
         if worst(errors) <= self.tol:

@@ -295,7 +295,7 @@ def _projected_solution(
     Return c, the residual and m.
     """
     left, cosines, sines, balance, solve = _decoupled(H, gram)
-    data, floor = misfit * left[0, :-1], abs(misfit * left[0, -1])
+    data, least_residual = misfit * left[0, :-1], abs(misfit * left[0, -1])
 
     kept, fitted = sines**2, cosines**2
     weighted = -data * kept
@@ -305,7 +305,7 @@ def _projected_solution(
 
     def excess(log_m: float) -> float:
         rest = misses(log_m)
-        return math.log((floor**2 + rest @ rest) / (radius or 1.0) ** 2 + 1e-300)
+        return math.log((least_residual**2 + rest @ rest) / (radius or 1.0) ** 2 + 1e-300)
 
     limit = -2 * math.log(np.finfo(float).eps)
     reached = radius is None or excess(limit) < 0
