@@ -4,7 +4,7 @@
 |---|---|
 | `choice.py` | from the options to a ball: the entry point before a run |
 | `review.py` | judging that ball by the solution: the entry point after a run |
-| `search.py` | the search from smooth fits to rough ones |
+| `search.py` | bracketing the best weight, from smooth fits to rough ones |
 | `risk.py` | the score that ends the search and picks a fit |
 | `fits.py`, `counts.py`, `robust.py` | one rough fit: of squares, of counts, of an l1 misfit |
 | `probes.py` | the perturbation that counts a fit's degrees of freedom |

@@ -32,9 +32,11 @@ from pdlops.solvers.methods.base import Answer
 from pdlops.solvers.methods.certified import Best, CertifiedIteration, Plan, Unsuitable
 from pdlops.solvers.methods.pdhg import dispatch
 from pdlops.solvers.methods.surrogate.progress import Progress
-from pdlops.solvers.methods.surrogate.regularizer import table_of
+from pdlops.solvers.methods.surrogate.regularizer import DifferenceTable, table_of
 from pdlops.solvers.normal_operator import normal_on_part, normal_operator
-from pdlops.solvers.normal_operator.low_rank import LowRank
+from pdlops.solvers.normal_operator.low_rank import LowRank, SingularVectors
+from pdlops.solvers.normal_operator.symbols import Diagonalization
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.status import Status
 
 # With fewer unknowns, PDHG or a factorization is done before the kernels would be loaded.
@@ -50,12 +52,28 @@ _TYPICAL_NOISE = 0.01
 _UNSEEN = 0.01
 # A surrogate that misses much of K* K makes the certificate's quick estimate too low and its full
 # check long, where a few more steps cost less. So the estimate starts out raised: by so much for
-# each unit of misfit, and at most by this factor.
+# each unit of its error, and at most by this factor.
 _CAUTION, _MOST_CAUTION = 30.0, 5.0
 # Two products of one x may differ by so many rounding units of y.
 _ROUNDING_UNITS = 3
 # Sweeps that have come this close give the next method a better start than it would have had.
 _WORTH_HANDING_ON = 1e-2
+
+
+def _approximation(
+    problem: Problem, table: DifferenceTable, weights: float | NDArray
+) -> Diagonalization | SingularVectors:
+    """Return M, or raise `Unsuitable` if the operator has none that serves this regularizer."""
+    normal = (
+        normal_on_part(problem, 0).weighted(weights) if problem.parts else normal_operator(problem)
+    )
+    found = normal.approximation
+    if isinstance(found, LowRank) and not table.layout.is_complex:
+        return found.singular_vectors(scales_columns=not table.groups)
+    # Without differences, only Newton's method on a low rank does better than the other methods.
+    if isinstance(found, Diagonalization) and table.groups:
+        return found
+    raise Unsuitable
 
 
 class SurrogateIteration(CertifiedIteration):
@@ -91,9 +109,8 @@ class SurrogateIteration(CertifiedIteration):
     @classmethod
     def applies(cls, plan: Plan) -> bool:
         problem, squares = plan.problem, plan.problem.squares
-        if not plan.precondition or (
-            dense.fits(problem) and size_of(problem.domain) < _WORTH_COMPILING
-        ):
+        is_small = size_of(problem.domain) < _WORTH_COMPILING and dense.fits(problem)
+        if is_small or not plan.precondition:
             return False
         # An equality has no multiplier to steer.
         if squares is None or squares.radius == 0:
@@ -107,16 +124,8 @@ class SurrogateIteration(CertifiedIteration):
         problem = dispatch.with_compiled_gradients(plan.problem)
         table, squares = table_of(problem), problem.squares
         assert table is not None and squares is not None
-        normal = normal_operator(problem)
-        if problem.parts:
-            normal = normal_on_part(problem, 0).weighted(squares.weights)
-        found: Any = normal.approximation
-        has_low_rank = isinstance(found, LowRank) and not table.layout.is_complex
-        if has_low_rank:
-            found = found.singular_vectors(scales_columns=not table.groups)
-        # Without differences, only Newton's method does better than the other methods.
-        elif found is None or isinstance(found, LowRank) or not table.groups:
-            raise Unsuitable
+        found = _approximation(problem, table, squares.weights)
+        has_low_rank = isinstance(found, SingularVectors)
         # Imported here, since it loads numba.
         from pdlops.solvers.methods.surrogate.setup import precision_for, splitting_for
 
@@ -124,7 +133,8 @@ class SurrogateIteration(CertifiedIteration):
         self._gain = found.gain * float(np.max(squares.weights))
         self._scale = (squares.weights / self._gain) ** 2
         """The squared weights, in units where the weighted K has norm 1."""
-        self._is_denoising = not problem.parts and normal.is_denoising and np.all(self._scale)
+        is_identity = not problem.parts and normal_operator(problem).is_denoising
+        self._is_denoising = is_identity and np.all(self._scale)
         data = self._scale**0.5 * problem.y
         self._rounding = _ROUNDING_UNITS * problem.rounding * norm(data)
         bound = None if squares.radius is None else (squares.radius / self._gain) ** 2
@@ -140,7 +150,7 @@ class SurrogateIteration(CertifiedIteration):
         self.method = f"{self.splitting.name} on {exact} {surrogate.coordinates.name}"
         self._own_cost = 0.0
         super().__init__(replace(plan, problem=problem), x, duals, "unscaled")
-        if not has_low_rank:
+        if isinstance(found, Diagonalization):
             self.certifier.calibration = min(1 + _CAUTION * found.error, _MOST_CAUTION)
         # Zeros are kept as the problem's own, which take no memory.
         zeros = [problem.domain, *(block.map.range for block in problem.blocks)]
