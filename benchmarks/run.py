@@ -31,6 +31,7 @@ TOPICS = [
     "fredholm",
     "sparse_recovery",
     "matrix_free_l1",
+    "pylops_tutorials",
     "stopping_rules",
     "unmixing_speed",
     "unmixing_accuracy",

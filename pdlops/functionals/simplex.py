@@ -70,6 +70,13 @@ def check_axis(
         )
 
 
+class _Default(int):
+    """An axis that the caller has not chosen."""
+
+
+_FIRST_AXIS = _Default(0)
+
+
 class Simplex(Functional):
     r"""The constraint :math:`x \ge 0`, :math:`\sum x = 1` along one axis.
 
@@ -91,11 +98,13 @@ class Simplex(Functional):
     indicator = True
     real_only = True
 
-    def __init__(self, *, axis: int | None = 0) -> None:
-        self.axis = axis
+    def __init__(self, *, axis: int | None = _FIRST_AXIS) -> None:
+        # A plain Simplex() on a flat unknown means the whole of it, whatever shape others read.
+        self._is_chosen = axis is not _FIRST_AXIS
+        self.axis = axis if self._is_chosen else 0
 
     def _named_axes(self) -> tuple[int, ...]:
-        return () if self.axis is None else (self.axis,)
+        return (self.axis,) if self._is_chosen and self.axis is not None else ()
 
     def __call__(self, x: Array) -> float:
         sums = along(x, self.axis, "sum")

@@ -214,7 +214,7 @@ def test_the_search_repeats_and_counts_its_products():
 
 @pytest.mark.parametrize("solver", [pdlops.solve, pdlops.condat_vu])
 def test_ctrl_c_returns_the_fit_so_far(solver, tmp_path):
-    op, calls = counting(lambda count: count == 150 and signal.raise_signal(signal.SIGINT))
+    op, calls = counting(lambda count: count == 90 and signal.raise_signal(signal.SIGINT))
     with pytest.warns(pdlops.ConvergenceWarning, match="provisional"):
         r = solver(op, Y, TV, delta="auto", checkpoint=tmp_path / "run.npz")
     assert r.status == "interrupted" and len(calls) < 300
@@ -223,7 +223,7 @@ def test_ctrl_c_returns_the_fit_so_far(solver, tmp_path):
 
 def test_an_interrupt_inside_a_product_loses_nothing():
     def hook(count):
-        if count == 150:
+        if count == 90:
             raise KeyboardInterrupt
 
     with pytest.warns(pdlops.ConvergenceWarning, match="provisional"):

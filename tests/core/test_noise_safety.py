@@ -69,12 +69,12 @@ def test_a_tall_regression_is_feasible_for_every_draw():
         assert r.converged and norm(r.x - np.arange(4)) < 1
 
 
-def test_a_given_delta_is_kept_but_the_message_says_that_x_hangs_on_it():
+def test_a_given_delta_is_kept_but_the_message_says_that_x_is_sensitive_to_it():
     y = draw(1)
     tight = norm((U.T @ y)[15:])
     r = pdlops.solve(K, y, L2, delta=tight)
-    assert r.delta == tight and "last percent" in r.message
-    assert "last percent" not in pdlops.solve(K, y, L2, delta=1.5 * tight).message
+    assert r.delta == tight and "very sensitive" in r.message
+    assert "very sensitive" not in pdlops.solve(K, y, L2, delta=1.5 * tight).message
 
 
 @pytest.mark.parametrize("options", [{"noise_std": STD / 2}, {"delta": STD * 80**0.5 / 2}])

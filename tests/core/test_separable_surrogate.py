@@ -1,6 +1,8 @@
 """FISTA on a separable surrogate, against CVXPY and restarted PDHG."""
 
+import shutil
 from functools import partial
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -88,3 +90,10 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path):
     for niter in (0, 1, 7, 5000):
         resumed, whole = run(niter=niter, checkpoint=tmp_path / "run.npz")[1], run(niter=niter)[1]
         np.testing.assert_array_equal(resumed.x, whole.x)
+
+
+def test_a_stored_file_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "fixtures/separable_v5_counts.npz", tmp_path)
+    run = partial(counted, 40 * DISC, POSITIVE_TV, tol=1e-3)
+    resumed = run(checkpoint=path)[1]
+    assert resumed.converged and distance(resumed.x, run()[1].x) < 1e-2

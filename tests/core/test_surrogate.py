@@ -255,7 +255,7 @@ def resumable(name):
 
 
 @pytest.mark.parametrize("name", RESUMED)
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_file_of_each_splitting_resumes(version, name, tmp_path):
     file = FIXTURES / f"model_v{version}_{name.replace(' ', '_')}.npz"
     path, run = shutil.copy(file, tmp_path), resumable(name)

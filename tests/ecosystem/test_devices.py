@@ -305,7 +305,8 @@ def test_each_preconditioner_runs_on_the_device(words):
     assert_on_device(r, on_device(y))
     # On NumPy's arrays, solve may take a compiled method instead.
     expected = pdlops.RestartedPDHG(Op).solve(y, reg, **options)
-    assert oracle.distance(to_host(r.x), expected.x) < 1e-5
+    # Woodbury's identity magnifies the rounding.
+    assert oracle.distance(to_host(r.x), expected.x) < (1e-3 if words == "of rank" else 1e-5)
 
 
 def test_an_operator_for_the_host_says_what_it_costs():

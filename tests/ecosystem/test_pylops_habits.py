@@ -106,7 +106,7 @@ FLAT, VALUES = pylops.Identity(60), np.random.default_rng(1).random(CUBE)
 )
 @pytest.mark.parametrize(
     "along",
-    [pdlops.Simplex(), pdlops.Simplex(axis=1), 2 * pdlops.GroupL1(axis=-1).around(1.0)],
+    [pdlops.Simplex(axis=0), pdlops.Simplex(axis=1), 2 * pdlops.GroupL1(axis=-1).around(1.0)],
     ids=repr,
 )
 def test_an_axis_of_a_flat_unknown_is_refused_beside_a_term_with_a_shape(shaped, along):

@@ -9,8 +9,11 @@ def pressing():
     """Return a maker of operators that press Ctrl-C hard at their n-th forward product."""
 
     def make(matrix, press_at):
+        pressed = []
+
         def forward(x):
-            if Op.matvec_count == press_at:
+            if Op.matvec_count == press_at and not pressed:
+                pressed.append(True)
                 signal.default_int_handler(signal.SIGINT, None)
             return matrix @ x
 

@@ -123,7 +123,7 @@ def test_ctrl_c_keeps_the_ends_that_are_done(pressing):
     assert cut.low == whole.low and cut.status_high == "interrupted"
     assert whole.low <= cut.high <= whole.high * (1 + 1e-4)
     with pytest.warns(pdlops.ConvergenceWarning, match="wider or narrower"):
-        early, _ = run(6)
+        early = pdlops.extremes(BLUR, Y, POSITIVE, PEAK, noise_std=STD, max_time=1e-9)
     assert np.isfinite(early[:2]).all()
 
 

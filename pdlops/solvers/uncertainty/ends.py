@@ -115,13 +115,12 @@ class EndSearch:
         Its value lies within the true range, which that of an iterate need not. If not even the
         best fit is known to be feasible, the latest point is all there is.
         """
-        problem = self._problem.with_data(
-            functional=ask.of_ellipsoid(Ellipsoid(radius, self._weights))
-        )
-        start = problem.default_start if self._best is None else self._best.x
-        x = problem.primal.project(start if x is None else x)
-        if self._best is None:
+        start = self._problem.default_start if self._best is None else self._best.x
+        x = self._problem.primal.project(start if x is None else x)
+        if self._best is None or radius == math.inf:
             return End(inner(slope, x), x, status, is_feasible=False)
+        ball = ask.of_ellipsoid(Ellipsoid(radius, self._weights))
+        problem = self._problem.with_data(functional=ball)
         near, far = problem.forward(start), problem.forward(x)
         sizes = [size * norm(start) for size in problem.norms] if needs_sizes(problem) else []
 
