@@ -68,6 +68,10 @@ def test_single_precision_leads_to_no_false_status(seed, niter):
     assert case.judge(case.solve(niter=niter)).outcome != "false"
 
 
+def test_a_feasible_ball_that_only_faint_rows_reach_does_not_stall():
+    assert draw(9523).solve(niter=400).reason in (None, "steps")
+
+
 def test_a_feasible_ball_with_weights_over_decades_does_not_stall():
     A = blur(0.24) @ blur(0.24)
     std = 0.03 * A @ IMAGE.ravel() + 1e-5

@@ -24,6 +24,8 @@ _FEWEST_STEPS, _MOST_STEPS = 50, 500
 # A misfit has stalled if it is still above delta by this many times what the last two looks gained,
 # and the gain is not growing by this factor, as it does before a plateau ends.
 _OUT_OF_REACH, _GROWING = 3.0, 1.5
+# A miss of less than this share of delta is never taken for a stall.
+_NEAR_A_BALL = 0.01
 # A small problem is given this many steps first, since its matrices may yet give a proof.
 _STEPS_IF_SMALL = 1600
 
@@ -108,6 +110,9 @@ class FeasibilityMonitor:
             return False
         # After about a quarter, a half and all of the search's steps.
         first, second, last = self.misses[-4], self.misses[-2], self.misses[-1]
+        # Faint rows can close so small a distance to a ball, long after the search has slowed down.
+        if last < _NEAR_A_BALL and ask.radius_of(self.problem.data.functional):
+            return False
         is_growing = second - last > _GROWING * (first - second) + self.tol * last
         return last > _OUT_OF_REACH * (first - last) and not is_growing
 

@@ -48,7 +48,8 @@ class EndSearch:
     """Finds the best fit first, and from there each end."""
 
     def __init__(self, problem: Problem, runner: Runner, tol: float, niter: int) -> None:
-        self._problem, self._runner, self._tol, self._niter = problem, runner, tol, niter
+        self._problem = replace(problem, dense_allowance=_DENSE_ALLOWANCE)
+        self._runner, self._tol, self._niter = runner, tol, niter
         ball: Any = ask.ellipsoid_form(problem.data.functional)
         self._weights = ball.weights
         self._learnt: dict[Any, Any] = {}  # about the operators, once the objective's is among them
@@ -149,12 +150,7 @@ class EndSearch:
         objective = ask.linear(slope, -inner(slope, self._best.x) - least_way)
         ball = ask.of_ellipsoid(Ellipsoid(radius, self._weights))
         smooth = (Block(objective, identity_map(problem.domain)),)
-        return replace(
-            problem.with_data(functional=ball),
-            smooth=smooth,
-            dense_allowance=_DENSE_ALLOWANCE,
-            learnt=self._learnt,
-        )
+        return replace(problem.with_data(functional=ball), smooth=smooth, learnt=self._learnt)
 
 
 def _plan(problem: Problem, tol: float) -> Plan:

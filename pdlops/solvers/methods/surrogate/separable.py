@@ -213,7 +213,8 @@ class SeparableSurrogate(CertifiedIteration):
         self.duals = [self._multiplier * slope, *others]
         self._log(norm(reached))
         # A look costs as much time as a step, though no product.
-        if (steps + 1) % max(3, steps // 16) == 0 and not self.verdict:
+        looked_at = max(self.started, self.checks[-1][0] if self.checks else 0)
+        if self.count - looked_at >= max(3, steps // 16) and not self.verdict:
             self._certify(self._multiplier * gradient)
         self._steer(self._phi(inside), norm(metric * move / self._diagonal**0.5))
 
