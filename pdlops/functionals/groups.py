@@ -98,15 +98,20 @@ class GroupL1(Functional):
         squares = real_part(x) ** 2 + namespace(x).imag(x) ** 2 if is_complex(x) else x * x
         if self._labels is None:
             # One axis at a time is several times quicker in NumPy than all at once.
-            for axis in self._named_axes():
+            for axis in self._axes:
                 squares = along(squares, axis, "sum")
             return namespace(x).sqrt(squares)
         return cast(namespace(x).sqrt(group_sums(self._labels, squares)), type_of(squares))
 
-    def _named_axes(self) -> tuple[int, ...]:
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        """Those that a group runs along."""
         if self._labels is not None:
             return ()
         return self.axis if isinstance(self.axis, tuple) else (self.axis,)
+
+    def _named_axes(self) -> tuple[int, ...]:
+        return self._axes
 
     def _reading(self, operator: Any) -> Any:
         if self.axis != 0 or self._labels is not None or len(operator.dimsd) > 1:
@@ -131,7 +136,7 @@ class GroupL1(Functional):
         return x * self._spread(shrinkage(self._sizes(x), bound), x)
 
     def _form(self) -> Groups | None:
-        return Groups(self._named_axes(), self._labels)
+        return Groups(self._axes, self._labels)
 
     def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
         for groups in self._tables(like):
@@ -140,7 +145,7 @@ class GroupL1(Functional):
     def _tables(self, like: Array) -> Iterator[NDArray]:
         """Yield a table of indices for each size of group."""
         if self._labels is None:
-            yield lines(like, self._named_axes())
+            yield lines(like, self._axes)
             return
         index, sizes = places(like), np.bincount(self._labels)
         order = np.argsort(self._labels, kind="stable")
@@ -168,9 +173,9 @@ class GroupL1(Functional):
         return self
 
     def _check(self, like: Array) -> None:
-        for axis in self._named_axes() if self._labels is None else [None]:
+        for axis in self._axes if self._labels is None else [None]:
             check_axis(self, axis, like)
-        if len({axis % like.ndim for axis in self._named_axes()}) < len(self._named_axes()):
+        if len({axis % like.ndim for axis in self._axes}) < len(self._axes):
             raise ValueError(f"axis is {self.axis}, which names an axis twice.")
         if self._labels is not None and self._labels.size != size_of(like):
             raise ValueError(
@@ -252,7 +257,7 @@ class GroupHuber(GroupL1):
     def _form(self) -> Groups | None:
         if not isinstance(self.weights, float):
             return None
-        return Groups(self._named_axes(), None, self.weights, self.epsilon)
+        return Groups(self._axes, None, self.weights, self.epsilon)
 
     def _pieces(self, like: Array, factor: float) -> Iterator[Piece]:
         """The least of ||u - e|| + ||e||^2 / (2 epsilon)."""

@@ -17,7 +17,7 @@ from pdlops.reconstruction.task import Samples, Task
 from pdlops.solvers.result import Result
 
 # The added noise as a share of that in y. Less would drown in the errors of the solves.
-_NUDGE = 0.3
+_PERTURBATION = 0.3
 # A count of degrees of freedom is too rough to tell shares above this one apart.
 _MOST_SHARE = 0.95
 
@@ -29,7 +29,7 @@ class Picture(NamedTuple):
     reg: Functional
     result: Result
     twin: NDArray
-    """The same from the nudged data."""
+    """The same from the perturbed data."""
     mean_square: float
     """Of the weighted residual."""
     share: float
@@ -45,17 +45,19 @@ class Picture(NamedTuple):
         return self.mean_square / (1 - min(self.share, _MOST_SHARE)) ** 2
 
 
-def nudged(task: Task, level: float) -> Samples:
+def perturbed(task: Task, level: float) -> Samples:
     """Return the data with more noise, where theirs has this weighted level."""
     y = task.samples.y
-    return task.samples._replace(y=(y + _NUDGE * level * task.signs / task.weights).astype(y.dtype))
+    return task.samples._replace(
+        y=(y + _PERTURBATION * level * task.signs / task.weights).astype(y.dtype)
+    )
 
 
 def judged(
     task: Task, name: str, reg: Functional, result: Result, twin: NDArray, level: float
 ) -> Picture:
     residual = task.residual(result.x)
-    followed = inner(task.signs, task.residual(twin) - residual) / (_NUDGE * level)
+    followed = inner(task.signs, task.residual(twin) - residual) / (_PERTURBATION * level)
     return Picture(name, reg, result, twin, norm(residual) ** 2 / task.count, followed / task.count)
 
 

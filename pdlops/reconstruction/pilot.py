@@ -15,7 +15,7 @@ from pdlops.functionals.balls import L1Ball
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import L1, SquaredL2
 from pdlops.functionals.variation import TV, SquaredGradient
-from pdlops.reconstruction.pictures import Picture, judged, level_of, nudged, slopes
+from pdlops.reconstruction.pictures import Picture, judged, level_of, perturbed, slopes
 from pdlops.reconstruction.shapes import channel_axis, spatial_axes
 from pdlops.reconstruction.task import Task
 from pdlops.solvers.result import Result
@@ -32,7 +32,7 @@ _UNEVEN, _MOST_STRETCHES, _STRETCH = 1.5, 3, 3.0
 _CLEARLY_LESS = 0.98
 # The l1 norm gets so many steps if the median of |x| is below this share of its root mean square.
 # It is tuned if at most this share of the unknowns and of the samples then holds most of it.
-_GLANCE, _MOSTLY_DARK, _FEW, _MOST = 60, 0.7, 0.15, 0.9
+_TRIAL_STEPS, _MOSTLY_DARK, _FEW, _MOST = 60, 0.7, 0.15, 0.9
 
 
 class Pilot(NamedTuple):
@@ -115,7 +115,7 @@ def _tuned(task: Task, name: str, reg: Functional) -> Iterator[Pilot]:
     level = level_of(task, result)
     yield (pilot := Pilot(task, _unjudged(name, reg, result), level, warnings))
     if result.weight:
-        twin = task.fit(reg, result.weight, nudged(task, level), x0=result.x, v0=result)
+        twin = task.fit(reg, result.weight, perturbed(task, level), x0=result.x, v0=result)
         yield pilot._replace(picture=judged(task, name, reg, result, twin.x, level))
 
 
@@ -146,7 +146,7 @@ def _may_be_sparse(pilot: Pilot) -> bool:
     if np.median(abs(result.x)) > _MOSTLY_DARK * np.sqrt(np.mean(abs(result.x) ** 2)):
         return False
     radius = pilot.level * math.sqrt(task.count)
-    x = task.within(L1(), radius, niter=_GLANCE).x
+    x = task.within(L1(), radius, niter=_TRIAL_STEPS).x
     sums = np.cumsum(np.sort(abs(x), axis=None)[::-1])
     return bool(np.searchsorted(sums, _MOST * sums[-1]) <= _FEW * min(x.size, task.count))
 

@@ -19,7 +19,7 @@ from pdlops._arrays import norm
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import SquaredL2
 from pdlops.reconstruction.patches import Patches
-from pdlops.reconstruction.pictures import Picture, judged, nudged, slopes
+from pdlops.reconstruction.pictures import Picture, judged, perturbed, slopes
 from pdlops.reconstruction.pilot import Pilot
 from pdlops.reconstruction.prior import patch_prior
 
@@ -102,5 +102,5 @@ def stages(pilot: Pilot) -> Iterator[Picture]:
         if not result.converged:
             return
         start, own.x = twin.x + (result.x - own.x), result.x
-        twin.x = task.fit(twin.regularizer(stage), weight, nudged(task, level), x0=start).x
+        twin.x = task.fit(twin.regularizer(stage), weight, perturbed(task, level), x0=start).x
         yield judged(task, name, reg, result, twin.x, level)

@@ -1,6 +1,8 @@
 """Exact data: within reach, out of reach, and outside the range of the operator."""
 
+import shutil
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -108,6 +110,12 @@ def test_a_checkpoint_on_the_path_resumes_to_the_same_end(impatient, tmp_path, s
         r = pdlops.solve(BLUR, Y, TV, **options)
         assert (r.reason, r.niter, r.message) == ("ill-posed", whole.niter, whole.message)
         np.testing.assert_allclose(r.x, whole.x, atol=1e-8)
+
+
+def test_a_stored_file_on_the_path_resumes(impatient, tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "fixtures/continuation_v5_blur.npz", tmp_path)
+    r = pdlops.solve(BLUR, Y, TV, tol=TOL, checkpoint=path)
+    assert r.reason == "ill-posed" and r.misfit <= TOL * norm(Y)
 
 
 def test_a_run_that_has_ended_goes_on_with_a_smaller_tol(impatient, tmp_path):
