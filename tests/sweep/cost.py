@@ -64,7 +64,7 @@ class Recipe:
             return pdlops.solve(Op, y, reg, **options)
 
     def _unevenness(self, rng, clean):
-        """Return factors of geometric mean 1 that follow the data, as a relative error does."""
+        """Return factors of mean square 1. Most follow the data, as a relative error does."""
         if not self.decades:
             return 1.0
         drawn = rng.random(clean.shape) if rng.random() < 0.3 else abs(clean)

@@ -73,8 +73,8 @@ def excused_parts(iteration: Iteration, header: dict[str, Any]) -> set[str]:
     if header["version"] == 1:
         return _changed_since_version_1(iteration, header) | ({_STEPS} if is_certified else set())
     # The Krylov method named its own metric, where now each names the one that the user allows.
-    names_model = header["problem"].get(_STEPS) == ["regularizers"]
-    return {_STEPS} if names_model and iteration.settings() == ["auto"] else set()
+    names_metric = header["problem"].get(_STEPS) == ["regularizers"]
+    return {_STEPS} if names_metric and iteration.settings() == ["auto"] else set()
 
 
 def fill_from_older(

@@ -57,8 +57,6 @@ class NormalOperator:
         self.map = K if isinstance(weights, float) else scaled_map(K, weights, 1.0)
         """W K."""
         self._stencils = [each.stencil for each in regularizers if each.stencil is not None]
-        self.unweighted = self
-        """That of K alone."""
         self._reweighted: NormalOperator | None = None
 
     def weighted(self, weights: float | Array) -> "NormalOperator":
@@ -69,7 +67,6 @@ class NormalOperator:
         shares, last = weights / largest(weights), self._reweighted
         if last is None or largest(abs(last.weights - shares) - 1e-6 * shares) > 0:
             last = self._reweighted = NormalOperator(self._K, self._regularizers, shares)
-            last.unweighted = self
         return last
 
     @cached_property
@@ -177,11 +174,12 @@ class NormalOperator:
 def normal_operator(problem: Problem) -> NormalOperator:
     """Return that of the forward operator, with the samples weighted as the fidelity does."""
     squares = problem.squares
-    return _unweighted(problem).weighted(1.0 if squares is None else squares.weights)
+    return unweighted_normal(problem).weighted(1.0 if squares is None else squares.weights)
 
 
 @remembered
-def _unweighted(problem: Problem) -> NormalOperator:
+def unweighted_normal(problem: Problem) -> NormalOperator:
+    """Return that of the forward operator alone."""
     return NormalOperator(problem.data.map, [term.map for term in problem.penalties])
 
 

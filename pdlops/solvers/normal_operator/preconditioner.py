@@ -13,7 +13,13 @@ from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.norm import norm_bound
 from pdlops.operators.structure import mesh_of
 from pdlops.solvers import dense
-from pdlops.solvers.normal_operator import GOOD_FIT, NormalOperator, normal_on_part, normal_operator
+from pdlops.solvers.normal_operator import (
+    GOOD_FIT,
+    NormalOperator,
+    normal_on_part,
+    normal_operator,
+    unweighted_normal,
+)
 from pdlops.solvers.normal_operator.bases import Basis
 from pdlops.solvers.normal_operator.low_rank import LowRank
 from pdlops.solvers.normal_operator.metrics import (
@@ -65,8 +71,9 @@ def metric_for(problem: Problem, kind: str = "auto") -> Metric:
         return _by_parts(problem, kind)
     normal = normal_operator(problem)
     # Where the weights leave no structure, PDHG does better with them in its prox alone.
-    if normal.unweighted is not normal and kind != "plain" and normal.approximation is None:
-        normal = normal.unweighted
+    is_weighted = not isinstance(normal.weights, float)
+    if is_weighted and kind != "plain" and normal.approximation is None:
+        normal = unweighted_normal(problem)
     return _on_one_unknown(problem, kind, normal, problem.data.functional.separable)
 
 

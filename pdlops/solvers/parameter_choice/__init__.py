@@ -9,8 +9,8 @@
 | `fits.py`, `counts.py`, `robust.py` | one rough fit: of squares, of counts, of an l1 misfit |
 | `probes.py` | the perturbation that counts a fit's degrees of freedom |
 | `stated.py`, `record.py` | what the user says: ``noise_std``, or a record of the noise |
-| `differences.py`, `noise_sample.py` | what differences of y show, of white and of coloured noise |
-| `models.py` | from both, the noise that a search assumes |
-| `level.py` | the level of the noise after a search, and whether it can be believed |
-| `flaws.py` | what the residual says is wrong with the data |
+| `differences.py`, `coloured_noise.py` | what differences of y show, of white and of coloured noise
+| | `models.py` | from both, the noise that a search assumes | | `level.py` | the level of the noise
+after a search, and whether it can be believed | | `flaws.py` | what the residual says is wrong with
+the data |
 """
