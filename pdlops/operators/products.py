@@ -31,6 +31,7 @@ from pdlops._arrays import (
 )
 from pdlops._arrays.boundary import explained
 from pdlops._runtime.warnings import warn
+from pdlops.operators.exclusion import in_turn
 from pdlops.operators.linear_map import Product, Products, by_parts
 from pdlops.operators.matrix_free import MatrixFree
 from pdlops.operators.relocation import relocated
@@ -82,6 +83,11 @@ def _opaque(operator: pylops.LinearOperator, template: Array, name: str) -> Prod
 
 def products(operator: pylops.LinearOperator, template: Array, name: str) -> Products:
     """Return matvec and rmatvec for flat arrays of the library and type of ``template``."""
+    matvec, rmatvec = _fitted(operator, template, name)
+    return in_turn(matvec, operator), in_turn(rmatvec, operator)
+
+
+def _fitted(operator: pylops.LinearOperator, template: Array, name: str) -> Products:
     if type(operator) is MatrixFree and operator._converts:
         return operator._products()
     if is_foreign(template):

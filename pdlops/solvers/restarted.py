@@ -12,10 +12,15 @@ from pdlops.solvers.driver.loop import PrimalDualSolver, Regularizer, Start
 from pdlops.solvers.methods.certified import CertifiedIteration, Plan
 from pdlops.solvers.methods.pdhg import RestartedIteration
 from pdlops.solvers.options import Options
+from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
 
 DEFAULT_NITER = 50_000
 _DOUBLE_TOL, _SINGLE_TOL = 1e-6, 1e-4
+
+
+def default_tol(problem: Problem) -> float:
+    return _SINGLE_TOL if problem.is_single_precision else _DOUBLE_TOL
 
 
 class RestartedPDHG(PrimalDualSolver):
@@ -78,7 +83,5 @@ class RestartedPDHG(PrimalDualSolver):
         ):
             raise ValueError(f'precondition is {precondition!r}; pass "auto", or False for none.')
         problem, x, duals = self._pose(y, reg, options)
-        if tol is None:
-            tol = _SINGLE_TOL if problem.is_single_precision else _DOUBLE_TOL
-        plan = Plan(problem, tol, bool(precondition), self._methods)
+        plan = Plan(problem, tol or default_tol(problem), bool(precondition), self._methods)
         return self._begin(plan.begin, problem, x, duals, options)

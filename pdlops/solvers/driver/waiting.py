@@ -7,6 +7,7 @@ import time
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pdlops._arrays.ranks import Ranks
@@ -16,6 +17,7 @@ from pdlops.operators.cancellation import Cancellation
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_PER_REDRAW = 0.1
+_shared_flag: ContextVar[threading.Event | None] = ContextVar("shared_flag", default=None)
 
 
 class Clock:
@@ -108,7 +110,7 @@ def duration(seconds: float) -> str:
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C into a flag, so that the state stays whole; a second one raises."""
-    pressed = threading.Event()
+    pressed = _shared_flag.get() or threading.Event()
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield pressed
@@ -124,6 +126,17 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield pressed
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def shared_interrupt(pressed: threading.Event) -> Iterator[None]:
+    """Defer Ctrl-C to this flag in all runs of the block, so that any thread can stop them."""
+    token = _shared_flag.set(pressed)
+    try:
+        with deferred_interrupt():
+            yield
+    finally:
+        _shared_flag.reset(token)
 
 
 class Alarm:

@@ -48,6 +48,8 @@ class Choice:
     """A sample of the noise, if the search found it to be coloured."""
     is_doubted: bool = False
     """Whether the search could not confirm that the noise has one level and the assumed colour."""
+    chosen: Trial | None = None
+    """The fit of least risk, if the search found one."""
 
     def noting(self, *notes: str) -> "Choice":
         return replace(self, note=" ".join(filter(None, (self.note, *notes))))
@@ -76,29 +78,38 @@ def choose_delta(
     ``y`` is the user's own array. A search calls ``should_stop`` with a line of progress before
     each step. ``resumed`` describes the choice of a checkpoint, which makes the search needless.
     """
-    delta = _checked_delta(problem, options)
-    stated = stated_noise(problem, options, _axes_of(y, problem))
+    delta, stated = checked_noise(problem, options, y)
     if not isinstance(delta, str) and stated.norm is None:
         if delta:
             problem = problem.with_fidelity(ask.of_ellipsoid(Ellipsoid(delta)))
         return Choice(problem, "given", stated)
 
-    precondition, fidelity = bool(options.precondition), problem.data.functional
-    fitter: Fitter
-    if (counts := ask.counts_of(fidelity)) is not None:
-        fitter = CountsFitter(problem, counts, precondition, should_stop)
-        stated = fitter.stated(stated.shape)
-    elif ask.chose_radius(fidelity):
-        fitter = RobustFitter(problem, precondition, should_stop)
-        stated = fitter.stated(stated.shape)
-    else:
-        fitter = Fitter(stated.problem, precondition, should_stop)
+    fitter, stated = fitter_for(stated, bool(options.precondition), should_stop)
     if resumed is not None and _may_resume(resumed, delta, stated):
         return _resumed(resumed, fitter, stated)
     if isinstance(delta, str):
         tol = float(options.tol or 0.0) if delta == "tuned" else 0.0
         return _searched(Search(fitter, stated, tol), delta).noting(stated.note)
     return Choice(stated.problem, "noise_std", stated, stated.deviation, note=stated.note)
+
+
+def checked_noise(problem: Problem, options: Options, y: Any) -> tuple[float | str, Stated]:
+    """Return delta, and what the other options say about the noise."""
+    return _checked_delta(problem, options), stated_noise(problem, options, _axes_of(y, problem))
+
+
+def fitter_for(
+    stated: Stated, precondition: bool, should_stop: Callable[[str], bool]
+) -> tuple[Fitter, Stated]:
+    """Return the fitter that suits the fidelity, and the noise as that takes it."""
+    problem, fidelity = stated.problem, stated.problem.data.functional
+    if (counts := ask.counts_of(fidelity)) is not None:
+        of_counts = CountsFitter(problem, counts, precondition, should_stop)
+        return of_counts, of_counts.stated(stated.shape)
+    if ask.chose_radius(fidelity):
+        robust = RobustFitter(problem, precondition, should_stop)
+        return robust, robust.stated(stated.shape)
+    return Fitter(problem, precondition, should_stop), stated
 
 
 def _checked_delta(problem: Problem, options: Options) -> float | str:
@@ -224,7 +235,7 @@ def _concluded(search: Search, method: str) -> Choice:
     if doubt or (flaw.text and flaw.is_harmful):
         warn(f"{flaw.text} {doubt}".strip())
     is_doubted = search.noise is None and (bool(flaw.text) or not level.is_confirmed)
-    return replace(choice, is_doubted=is_doubted).noting(flaw.text, doubt)
+    return replace(choice, is_doubted=is_doubted, chosen=chosen).noting(flaw.text, doubt)
 
 
 def _at_the_level(search: Search, chosen: Trial, level: Level) -> Choice:
