@@ -80,6 +80,33 @@ def as_functional(source: FunctionalLike, /) -> Functional:
     ``as_functional(pyproximal.L21(2)) @ Gradient(dims)``. Any other object with the methods of a
     functional is taken too.
 
+    Notes
+    -----
+    **PyProximal.** Versions 0.12 and 0.13 are known. An object of a later one is refused if it uses
+    a new argument, or lacks an attribute that pdlops relies on.
+
+    - Functions that are not convex (``L0``, ``SCAD``, ``Log`` and the like) are refused, and so is
+      a ``sigma`` that is a function.
+    - A constraint's violation is measured from its projection. The bool that it returns has a
+      tolerance, and is ignored.
+    - As regularizers, ``TV``, ``AffineSet``, ``Sum`` and ``L2`` with an operator are split into
+      exact terms. As fidelities they keep their inner iteration, and are refused if it stops too
+      early.
+    - Where ``Sum`` with ``use_original_tau=True`` runs its parallel method, the terms are weighted
+      by ``weights / sum(weights)``, as in its proximal map.
+    - ``Simplex``, ``L1Ball``, ``NuclearBall``, ``Huber``, ``L2Convolve``, weighted ``Nuclear`` and
+      complex ``L1`` get an exact proximal map in place of their own.
+    - PyProximal's ``L2`` ignores ``Op`` if it has no ``b``. So does pdlops, with a warning.
+
+    **ODL.** A functional means what its value says, weights included. Sums, multiples, translations
+    and compositions with a linear operator are taken apart. The common norms, balls and ``Huber``
+    are replaced by pdlops' own, with exact proximal maps and Lipschitz constants.
+
+    - On a weighted product space, the values of ``GroupL1Norm``, ``Huber`` and ``NuclearNorm``
+      leave out the weights of the components, and so does pdlops.
+    - ``NuclearNorm`` with ``singular_vector_exp=inf`` is refused, because its proximal map does not
+      minimize its value.
+
     Examples
     --------
     >>> class Positive:

@@ -3,6 +3,9 @@
 Every call of a proximal map gives a point u and a subgradient g = (x - u) / tau there. For a convex
 f, any two such pairs satisfy f(u') >= f(u) + <g, u' - u>, and neighbouring pairs leave almost no
 slack. So a few calls tie the map to the value, and the same pairs test every other claim.
+
+A value that is a bool is taken as a constraint. If the map enforces a constraint outside which the
+value is finite, the map counts, with a warning.
 """
 
 import copy

@@ -3,6 +3,11 @@
 The error of a real scene's model is smooth along the bands, so the risk estimate takes it for
 signal. But it differs between parts of the spectrum, so maps that follow it in some bands predict
 the others worse. Bands are held out in blocks, since a neighbour would give a single one away.
+
+The blocks have 4 to 8 bands, and each of four folds holds out every fourth. The weight doubles
+until the prediction is clearly worse, and the smoothest maps that keep 80 % of the best gain are
+taken: the best prediction itself smooths too little, since held-out bands share some of their error
+with the rest.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Scenes whose brightness varies: noticing them, and telling brightness from fractions."""
+"""Scenes whose brightness varies: noticing them, and telling brightness from fractions.
+
+The check fits 1000 pixels again without the sum. It suggests fractions if that removes over 40 % of
+their residual, and their brightness is typically more than 5 % from one.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The least residual that any abundances reach, and how well it is known."""
+"""The least residual that any abundances reach, and how well it is known.
+
+Its square is proved to within 1e-7 of itself, or where the fit is nearly exact, the residual to
+within 3e-7 of the size of the data.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""The noise variance of each band, from sums that one pass over the cube gathers."""
+"""The noise variance of each band, from sums that one pass over the cube gathers.
+
+Each band is regressed on all the others. With fewer than bands + 30 valid pixels, the whole least
+residual is taken for noise.
+"""
 
 import numpy as np
 

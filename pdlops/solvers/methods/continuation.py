@@ -10,6 +10,10 @@ each from the solution before. The least R falls with delta at the rate ||v||, s
 tells how far a solution is from the equality's. If that comes within tol, the equality is tried
 again from there. Otherwise the run ends with the last solution, and the reason "ill-posed".
 
+The equality's pace is reviewed after 1024 steps and at each doubling of them. The run goes below
+tol ||y|| while that is cheap. If y seems to lie outside the range of K, the last delta is about
+three times the least misfit.
+
 See Hale, Yin and Zhang, "Fixed-point continuation for l1-minimization", SIAM Journal on
 Optimization 19, 2008, and for the multiplier Burger and Osher, "Convergence rates of convex
 variational regularization", Inverse Problems 20, 2004.
