@@ -21,6 +21,7 @@ from pdlops.operators.norm import opnorm
 from pdlops.operators.toeplitz import ToeplitzGaussian
 from pdlops.reconstruction.chain import reconstruct
 from pdlops.solvers.driver.stopping_rules import APriori, Discrepancy, HeldOut
+from pdlops.solvers.many.entry_point import solve_each
 from pdlops.solvers.paper.entry_points import AcceleratedPDHG, CondatVu, accelerated_pdhg, condat_vu
 from pdlops.solvers.path import path
 from pdlops.solvers.restarted import RestartedPDHG
@@ -82,6 +83,7 @@ __all__ = [
     "path",
     "reconstruct",
     "solve",
+    "solve_each",
 ]
 
 

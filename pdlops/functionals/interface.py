@@ -196,6 +196,15 @@ def violation(functional: Functional, x: Array, scale: float) -> float:
     return functional._violation(x, scale)
 
 
+def is_stateless(functional: Functional) -> bool:
+    """Tell whether it is known to keep nothing between calls, so that threads may share it."""
+    functional, _ = uncentered(functional)
+    if parts := parts_of(functional):
+        return all(is_stateless(each) for _, each in parts)
+    is_ball = isinstance(functional, Ball) and built_in_class(functional) is not None
+    return is_ball or isinstance(form_of(functional), Separable | Groups)
+
+
 def spans_ranks(functional: Functional) -> bool:
     """Tell whether its sums reach across MPI ranks."""
     return functional._spans_ranks()

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Result:
         With the status "max_iterations": "steps" or "time" if those ran out, "precision" if
         rounding allows no better, "stalled" if the misfit has stopped falling above delta, and
         "ill-posed" if delta = 0 is out of reach, so that x solves the problem for ``misfit``.
+        With "diverged", it is "error" for a problem of `solve_each` that raised one.
     message : str
         The same in a sentence, with what to do next.
     method : str
@@ -141,6 +142,20 @@ def hidden_state(start: Any) -> tuple[tuple[Array, ...], Array]:
     if isinstance(start, Result):
         return start._duals, start._hidden  # noqa: SLF001
     return () if start is None else (start,), None
+
+
+def with_arrays(result: Result, x: Array, v: Array, parts: dict[str, Array] | None) -> Result:
+    """Return a result of `solve` with these as its only large arrays; None holds their place."""
+    return replace(
+        result,
+        x=x,
+        v=v,
+        parts=parts,
+        x_avg=None if x is None else x + 0,
+        v_avg=None if v is None else v + 0,
+        _duals=() if v is None else (v + 0,),
+        _hidden=None,
+    )
 
 
 def shape_for_figures(result: Result, name: str | None) -> tuple[int, ...]:
