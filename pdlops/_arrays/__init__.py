@@ -20,6 +20,7 @@ from pdlops._arrays.device import copied as copied
 from pdlops._arrays.device import flattened as flattened
 from pdlops._arrays.device import is_foreign as is_foreign
 from pdlops._arrays.device import is_half as is_half
+from pdlops._arrays.device import is_on_cpu as is_on_cpu
 from pdlops._arrays.device import is_on_host as is_on_host
 from pdlops._arrays.device import moved as moved
 from pdlops._arrays.device import namespace as namespace
@@ -27,6 +28,7 @@ from pdlops._arrays.device import new_zeros as new_zeros
 from pdlops._arrays.device import place_of as place_of
 from pdlops._arrays.device import real_part as real_part
 from pdlops._arrays.device import reshaped as reshaped
+from pdlops._arrays.device import shared as shared
 from pdlops._arrays.device import size_of as size_of
 from pdlops._arrays.device import to_host as to_host
 from pdlops._arrays.device import type_of as type_of
@@ -79,7 +81,7 @@ def how_many(mask: bool | Array) -> int:
 
 
 def public(values: Array, template: Array) -> Array:
-    """Return an array as the user gets it: a tensor, or for one rank's part a DistributedArray."""
+    """Return an array as the user gets it, which for one rank's part is a DistributedArray."""
     if is_distributed(template):
         return template.layout.distributed(values)
     return values

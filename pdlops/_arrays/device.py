@@ -49,6 +49,13 @@ def is_on_host(x: Array) -> bool:
     return device == "cpu" or "CPU_DEVICE" in device
 
 
+def is_on_cpu(x: Any) -> bool:
+    """Tell whether x is an array of another library, JAX included, that NumPy can view."""
+    if compat.is_jax_array(x):
+        return getattr(compat.device(x), "platform", None) == "cpu"
+    return is_foreign(x) and is_on_host(x)
+
+
 def type_of(x: Array) -> np.dtype:
     """Return the type of the entries, as NumPy's."""
     dtype = x.dtype
@@ -123,6 +130,18 @@ def moved(values: Any, template: Array) -> Array:
     nearest, own = _own_type(template, host.dtype)
     # A copy, as PyTorch takes neither read-only memory nor negative strides.
     return xp.asarray(np.array(host, nearest, order="C"), dtype=own, device=device)
+
+
+def shared(values: Any, library: Array) -> Array:
+    """Return a NumPy array as one like ``library``, which `is_on_cpu`, in the same memory.
+
+    Without a ``library``, or for what is not an array, it returns the values as they are.
+    """
+    if library is None or not isinstance(values, np.ndarray):
+        return values
+    # PyTorch takes neither read-only memory nor negative strides.
+    values = np.require(values, requirements=("C", "W"))
+    return namespace(library).asarray(values, device=compat.device(library))
 
 
 def new_zeros(template: Array, shape: int | tuple[int, ...], dtype: Any = None) -> Array:

@@ -12,7 +12,7 @@ def progress_bar(
 
     It first appears at an update that comes ``delay`` seconds or more after this call.
     """
-    stream = _watched_stream() if enabled else None
+    stream = watched_stream() if enabled else None
     options = {"leave": False, "disable": not stream, "delay": delay, "miniters": 1}
     return _bar_class()(total=total, desc=label, unit=unit, file=stream, **options)
 
@@ -31,7 +31,8 @@ def _bar_class() -> Any:
     return TextBar
 
 
-def _watched_stream() -> TextIO | None:
+def watched_stream() -> TextIO | None:
+    """Return the stream of a terminal or notebook, or None if the output goes to a log."""
     # The stream tells, since a script may import ipykernel and a cell may redirect its output.
     kernel = sys.modules.get("ipykernel.iostream")
     if kernel is not None and isinstance(sys.stdout, kernel.OutStream):

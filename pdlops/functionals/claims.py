@@ -67,7 +67,7 @@ def verified(
     ``forward`` and data ``y`` tell the size of its argument. A false claim is an error, or unless
     ``strict`` a warning.
     """
-    if not _is_foreign(functional):
+    if not is_users(functional):
         return functional
     probe = random_like(forward.domain, seed=11)
     image = forward.forward(probe)
@@ -102,11 +102,12 @@ def _restated(functional: Functional, like: Array) -> Functional | None:
     return single.bind(like)
 
 
-def _is_foreign(functional: Functional) -> bool:
+def is_users(functional: Functional) -> bool:
+    """Tell whether a functional runs any code that is not pdlops' own."""
     if not is_ours(type(functional)) or hasattr(functional, "source"):
         return True
     held = [*vars(functional).values(), *getattr(functional, "parts", ())]
-    return any(isinstance(part, Functional) and _is_foreign(part) for part in held)
+    return any(isinstance(part, Functional) and is_users(part) for part in held)
 
 
 class _Test:

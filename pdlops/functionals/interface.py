@@ -23,7 +23,7 @@ from pdlops.functionals.base import (
     pieces_of,
     relative,
 )
-from pdlops.functionals.claims import verified
+from pdlops.functionals.claims import is_users, verified
 from pdlops.functionals.divergence import Counts, Divergence
 from pdlops.functionals.elementwise import Elementwise
 from pdlops.functionals.forms import Ellipsoid, Groups, Hessian, OverField, Separable
@@ -47,6 +47,7 @@ __all__ = [
     "fitted_center",
     "has_prox",
     "is_equal",
+    "is_users",
     "pieces_of",
     "relative",
     "verified",

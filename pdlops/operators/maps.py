@@ -53,7 +53,7 @@ def as_data(source: OperatorLike | Mapping[str, OperatorLike], y: DataLike) -> A
     return checks.as_array(y, "y")
 
 
-def _home(operator: pylops.LinearOperator) -> Array:
+def home_of(operator: pylops.LinearOperator) -> Array:
     """Return an array of the library and device that an operator holds or asks for."""
     for part in parts(operator):
         for name in ("_domain", "A", "diag", "h"):
@@ -65,7 +65,7 @@ def _home(operator: pylops.LinearOperator) -> Array:
 
 
 def _works_on_tensors(operator: pylops.LinearOperator) -> bool:
-    if is_foreign(_home(operator)):
+    if is_foreign(home_of(operator)):
         return True
     if all(is_stock(part) for part in parts(operator)) or is_from(operator, "pylops_mpi"):
         return False
@@ -92,7 +92,7 @@ def data_map(source: OperatorLike, y: Array | None, *, real_unknown: bool = Fals
         return distributed_data_map(operator, y, real_unknown)
     matrix = stored_matrix(operator)
     if y is None:
-        home, dtype = _home(operator), declared_type(operator)
+        home, dtype = home_of(operator), declared_type(operator)
     else:
         home, dtype = y, type_of(y)
     checks.full_precision(home)

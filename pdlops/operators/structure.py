@@ -34,6 +34,11 @@ def mixing_of(operator: Any) -> np.ndarray | None:
     return _stated(operator, "_mixing")
 
 
+def states_itself(operator: Any) -> bool:
+    """Tell whether an operator states one of these, so that its products are pdlops' own."""
+    return any(stated(operator) is not None for stated in (stencil_of, mesh_of, mixing_of))
+
+
 def _stated(operator: Any, method: str) -> Any:
     for holder in (operator, *type(operator).__mro__):
         members = getattr(holder, "__dict__", {})

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlops._arrays import norm
+from pdlops._arrays import norm, shared
 from pdlops._input.protocols import DataLike, OperatorLike
 from pdlops._runtime.warnings import warn
 from pdlops.functionals.base import Functional
@@ -143,7 +143,9 @@ def _reported(pilot: Pilot, stage: Picture | None, stop: CutShort | None) -> Rec
         status = Status.INTERRUPTED if stop.is_interrupt else Status.MAX_ITERATIONS
         result = replace(result, status=status, reason=None if stop.is_interrupt else "time")
     result = replace(result, message=message, method=method, nmatvec=task.effort.products)
-    values = {each.name: getattr(result, each.name) for each in fields(result)}
+    values = {
+        each.name: shared(getattr(result, each.name), task.library) for each in fields(result)
+    }
     return Reconstruction(
         **values, reg=task.bounded(chosen.reg), valid=np.array(task.samples.valid)
     )

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdlops._arrays import is_from, norm, random_signs
+from pdlops._arrays import is_from, norm, random_signs, to_host
 from pdlops.functionals.balls import L2Ball
 from pdlops.functionals.base import Functional
 from pdlops.functionals.elementwise import Box, SquaredL2
 from pdlops.operators.matrix_free import MatrixFree
+from pdlops.operators.viewed import on_views
 from pdlops.reconstruction.shapes import check_shape
 from pdlops.solvers.driver.waiting import Bar, Clock
 from pdlops.solvers.options import Options
@@ -95,6 +96,8 @@ class Task:
     """The root mean square of the lengths of the weighted operator's columns."""
     only_samples: bool
     """Whether its rows are orthogonal and of one length, so that it amplifies no error in y."""
+    library: Any
+    """That of `Problem`."""
 
     @property
     def count(self) -> int:
@@ -146,9 +149,9 @@ def posed(effort: Effort, Op: Any, y: Any, bounds: Any, options: Options) -> Tas
     box = _box(bounds)
     problem = build_problem(Op, y, box, options)
     if type(problem.domain) is not np.ndarray:
-        raise TypeError(
-            "reconstruct works on NumPy arrays; pass y as one, and an Op that takes it."
-        )
+        raise TypeError("reconstruct works on the CPU; move y there, and pass an Op that takes it.")
+    if problem.library is not None:
+        Op, y = on_views(Op, problem.library), to_host(y)
     if options.noise is not None and options.noise_std is not None:
         raise ValueError("noise_std and noise each describe the noise; pass one of them.")
     axes = max(problem.y.shape, np.shape(y), key=len)
@@ -183,6 +186,7 @@ def posed(effort: Effort, Op: Any, y: Any, bounds: Any, options: Options) -> Tas
         signs=white.with_column(signs),
         gain=norm(weights * image) / norm(probe),
         only_samples=only_samples,
+        library=problem.library,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import oracle
 import pytest
 from pylops.optimization.callback import Callbacks
+from scipy.ndimage import gaussian_filter
 
 import pdlops
 from pdlops.solvers.driver import waiting
@@ -135,3 +136,52 @@ def test_callbacks_fire_once_around_a_subclass_s_step():
 
     Mine(A, [Noting()]).solve(Y, REG, niter=2)
     assert events == ["begin", "mine", "end"] * 2
+
+
+def timed_blur(clock, seconds=1):
+    """Return a blur of which each product takes so long, with a truth and its data."""
+    truth = np.zeros((60, 50))
+    truth[10:30, 10:40], truth[35:55, 20:30] = 100, 200
+
+    def blur(x):
+        clock.now += seconds
+        return gaussian_filter(x, 1.5, mode="constant")
+
+    y = np.random.default_rng(0).poisson(blur(truth).clip(0) + 1).astype(float)
+    return pdlops.MatrixFree(blur, blur, truth.shape), truth, y
+
+
+@pytest.mark.parametrize("max_time", [1, 12, 24])
+@pytest.mark.parametrize(
+    ("reg", "options"),
+    [
+        (pdlops.TV((60, 50)) + pdlops.Box(0), {"noise_std": 6.0}),
+        (pdlops.TV((60, 50)) + pdlops.Box(0), {"fidelity": pdlops.KLBall(background=1.0)}),
+        (pdlops.TV((60, 50)), {"delta": "tuned"}),
+        (pdlops.SquaredL2(), {"noise_std": 6.0}),
+    ],
+)
+def test_a_run_that_ends_early_has_a_rough_picture(reg, options, max_time, slow):
+    Op, truth, y = timed_blur(slow)
+    with pytest.warns(pdlops.ConvergenceWarning, match="max_time"):
+        r = pdlops.solve(Op, y, reg, max_time=max_time, **options)
+    assert oracle.distance(r.x, truth) < 0.6
+    assert r.residual == pytest.approx(np.linalg.norm(Op @ r.x - y))
+
+
+def test_a_log_gets_a_line_now_and_then_from_the_search_and_the_set_up(slow, capsys):
+    Op, truth, y = timed_blur(slow, 2)
+    r = pdlops.solve(Op, y, pdlops.TV(truth.shape), noise_std=6.0, tol=1e-4, show=True)
+    lines = [line for line in capsys.readouterr().out.splitlines() if ", after " in line]
+    assert "setting up" in lines[0] and "step" in lines[-1]
+    assert 2 <= len(lines) <= r.nmatvec / 5
+    pdlops.solve(Op, y, pdlops.TV(truth.shape), delta="tuned", tol=1e-2, show=True)
+    assert " s: choosing delta" in capsys.readouterr().out
+
+
+def test_a_late_end_keeps_an_answer_that_is_meant_to_fit_little(slow):
+    Op, truth, y = timed_blur(slow)
+    problem, delta = (Op, y, pdlops.TV(truth.shape)), 0.6 * np.linalg.norm(y)
+    with pytest.warns(pdlops.ConvergenceWarning, match="max_time"):
+        r = pdlops.solve(*problem, delta=delta, tol=1e-13, max_time=150)
+    assert r.residual == pytest.approx(delta, rel=0.01)

@@ -32,6 +32,12 @@ def put(request):
     return on_device
 
 
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch):
+    """Keep tensors on the path that they take on a GPU. On the CPU they would be viewed."""
+    monkeypatch.setattr("pdlops.solvers.problem.build.is_on_cpu", lambda y: False)
+
+
 def assert_on_device(r, y):
     for each in (r.x, r.v, r.x_avg, r.v_avg):
         assert type(each) is type(y)

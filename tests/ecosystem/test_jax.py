@@ -23,6 +23,12 @@ def double_precision():
         yield
 
 
+@pytest.fixture(autouse=True)
+def as_on_a_gpu(monkeypatch):
+    """Keep the arrays on the path that they take on a GPU. On the CPU they would be viewed."""
+    monkeypatch.setattr("pdlops.solvers.problem.build.is_on_cpu", lambda y: False)
+
+
 def assert_all_jax(r):
     assert all(isinstance(each, jax.Array) for each in (r.x, r.v, r.x_avg, r.v_avg))
 

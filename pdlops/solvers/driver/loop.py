@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from threading import Event
 from typing import Any, ClassVar, TypeAlias
 
@@ -16,8 +17,9 @@ from pdlops._arrays import (
     flattened,
     how_many,
     is_from,
-    public,
+    moved,
     reshaped,
+    shared,
     size_of,
     type_of,
     whole_shape,
@@ -85,10 +87,12 @@ class PrimalDualSolver(Solver):
         self._ranks: Ranks = ALONE
 
     def _problem(self, y: DataLike, reg: Regularizer, options: Options) -> Problem:
-        problem = build_problem(self.Op, y, reg, options)
+        # The paper's methods take the same steps in any library, and their geometries get tensors.
+        build = partial(build_problem, self.Op, y, reg, options, view=self._seeks_solution)
+        problem = build()
         stored = None if options.checkpoint is None else stored_blocks(options.checkpoint)
         if stored is not None and stored > len(problem.blocks):
-            return build_problem(self.Op, y, reg, options, merge=False)
+            return build(merge=False)
         return problem
 
     def _pose(
@@ -115,17 +119,32 @@ class PrimalDualSolver(Solver):
     def _choose(self, problem: Problem, y: DataLike, options: Options) -> Choice:
         """Choose delta, which may take many rough solves, under the clock, the bar and Ctrl-C."""
         resumed = None if options.checkpoint is None else stored_choice(options.checkpoint)
-        with closing(self._bar(self._show)) as bar, self._alarm.guarding(problem.cancellation):
+        with self._preparing(problem, "choosing delta") as bar:
             choice = choose_delta(problem, options, y, self._stopper(bar), resumed)
             # A KeyboardInterrupt from inside a product cuts the search short without the flag.
             if not self._alarm.rings() and choice.cut_short:
                 self._alarm.interrupted = True
         return choice
 
+    @contextmanager
+    def _preparing(self, problem: Problem, stage: str) -> Iterator[Bar]:
+        """Keep work that comes before the steps under the alarm, and show its products."""
+        self._stage = stage
+
+        def report() -> None:
+            bar.update(0.0, f"{self._stage}, {problem.data.map.products} products")
+
+        with (
+            closing(self._bar(self._show)) as bar,
+            self._alarm.guarding(problem.cancellation, report),
+        ):
+            yield bar
+
     def _stopper(self, bar: Bar) -> Callable[[str], bool]:
         """Return the function by which a search for delta shows progress and learns to stop."""
 
         def should_stop(label: str) -> bool:
+            self._stage = label
             bar.update(0.0, label)
             return self._alarm.rings()
 
@@ -140,7 +159,7 @@ class PrimalDualSolver(Solver):
         """Set the method up, unless the alarm rings first, and return the starting x."""
         self._checkpoint: Checkpoint | None = None
         self._put_off: Options | None = None
-        with self._alarm.guarding(problem.cancellation):
+        with self._preparing(problem, "setting up"):
             try:
                 self._install(make(x, duals), options)
             except Stopped:
@@ -152,8 +171,8 @@ class PrimalDualSolver(Solver):
         self._ending = self._verdict()
         self._mid_step = self._timed_out = False
         self._setup_seconds = self._clock.elapsed
-        self.y = public(flattened(problem.y), problem.y)
-        self.callbacks, self.ncp = fitted(self.callbacks, problem.y)
+        self.y = problem.for_caller(flattened(problem.y), problem.y)
+        self.callbacks, self.ncp = fitted(self.callbacks, shared(problem.y, problem.library))
         columns = math.prod(whole_shape(problem.shown(problem.domain)))
         sizes = f"{problem.samples} data, {columns} unknowns, up to {self.niter} steps"
         self._say(self._show, f"{self._name}: {sizes}")
@@ -188,12 +207,14 @@ class PrimalDualSolver(Solver):
     @property
     def v(self) -> Array:
         """A copy of the fidelity's dual iterate, flat."""
-        return public(flattened(self._iteration.v) + 0, self._iteration.problem.y)
+        problem = self._iteration.problem
+        return problem.for_caller(flattened(self._iteration.v) + 0, problem.y)
 
     def _hand_out(self) -> Array:
         # A copy, since compiled steps overwrite their arrays and callbacks may keep theirs.
         problem = self._iteration.problem
-        self._handed_out = public(flattened(problem.shown(self._iteration.x)) + 0, problem.domain)
+        x = flattened(problem.shown(self._iteration.x)) + 0
+        self._handed_out = problem.for_caller(x, problem.domain)
         return self._handed_out
 
     def _take_back(self, x: Array) -> None:
@@ -354,8 +375,15 @@ class PrimalDualSolver(Solver):
         """Return the iterates as they stand, with the reason why the run ended."""
         status = self._ending or Status.MAX_ITERATIONS
         max_time = self._clock.limit if self._timed_out else None
+        is_cut_short = self._seeks_solution and (self._timed_out or status == Status.INTERRUPTED)
         return result_of(
-            self._iteration, self._watcher, status, self._choice, max_time, self._obstacle
+            self._iteration,
+            self._watcher,
+            status,
+            self._choice,
+            max_time,
+            self._obstacle,
+            is_cut_short,
         )
 
     def finalize(self, show: bool | None = False) -> None:
@@ -400,7 +428,7 @@ wrap_methods(PrimalDualSolver)
 
 
 def _same(x: Array, other: Array) -> bool:
-    return not how_many(reshaped(x, other.shape) != other)
+    return not how_many(reshaped(moved(x, other), other.shape) != other)
 
 
 def solve_with(

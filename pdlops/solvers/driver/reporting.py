@@ -2,7 +2,7 @@
 
 import math
 
-from pdlops._arrays import Array, norm, public, quotient
+from pdlops._arrays import Array, norm, quotient
 from pdlops.functionals import interface as ask
 from pdlops.operators.soundness import VARY, differ
 from pdlops.operators.structure import is_stock, parts
@@ -30,6 +30,9 @@ _HEADLINES = {
 # The dual is a multiplier only if the misfit is this near its bound. A certified run needs no more
 # than a sign that the constraint binds.
 NEAR_IF_CONVERGED, _NEAR = 0.1, 0.01
+# With a large delta, an answer may be good although it fits little; its certificate tells.
+_FAR = 0.1
+_ROUGH = "The run had hardly begun, so x is a rough picture from the back-projection of the data."
 _NO_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED)
 
 
@@ -40,10 +43,12 @@ def result_of(
     choice: Choice,
     max_time: float | None,
     obstacle: str,
+    needs_picture: bool,
 ) -> Result:
     """Return the iterates that the stopping rule, or else the method, stands by.
 
-    ``max_time`` is given if it ended the run, and ``obstacle`` if one was found at set-up.
+    ``max_time`` is given if it ended the run, and ``obstacle`` if one was found at set-up. With
+    ``needs_picture``, a run that has hardly begun gives a rough picture in place of its start.
     """
     answer, problem = watcher.choice() or iteration.answer(status), iteration.problem
     headline = _HEADLINES[status].format(iteration.count)
@@ -55,6 +60,9 @@ def result_of(
         reason = "time"
         headline = f"Reached max_time={max_time:g} s after {iteration.count} steps."
         details = details.replace("niter", "max_time")
+    is_far = not getattr(iteration, "error", math.inf) < _FAR
+    if needs_picture and is_far and (rough := _rough_picture(problem, answer)) is not None:
+        answer, details = rough, f"{_ROUGH} Raise max_time." if max_time else _ROUGH
     if status == Status.CONVERGED and _operator_varies(problem, answer):
         status, reason, answer = Status.MAX_ITERATIONS, "stalled", answer._replace(gap=math.nan)
         headline, details = f"Gave up after {iteration.count} steps.", f"The results of Op {VARY}"
@@ -72,11 +80,12 @@ def result_of(
     tau, sigma = iteration.steps()
     misfit = _misfit(iteration, answer)
     return Result(
-        x=public(problem.shown(answer.x), problem.domain),
-        parts={name: public(each, problem.domain) for name, each in named.items()} or None,
-        v=public(problem.with_column(answer.v), problem.y),
-        x_avg=public(problem.shown(answer.x_avg), problem.domain),
-        v_avg=public(problem.with_column(answer.v_avg), problem.y),
+        x=problem.for_caller(problem.shown(answer.x), problem.domain),
+        parts={name: problem.for_caller(each, problem.domain) for name, each in named.items()}
+        or None,
+        v=problem.for_caller(problem.with_column(answer.v), problem.y),
+        x_avg=problem.for_caller(problem.shown(answer.x_avg), problem.domain),
+        v_avg=problem.for_caller(problem.with_column(answer.v_avg), problem.y),
         status=status,
         reason=reason,
         message=" ".join(filter(None, (headline, details, choice.note))),
@@ -93,7 +102,7 @@ def result_of(
         noise_std=choice.noise_std,
         weight=penalty_weight(problem, answer.v, misfit, status),
         tau=tau,
-        sigma=sigma if isinstance(sigma, float) else public(sigma, problem.y),
+        sigma=sigma if isinstance(sigma, float) else problem.for_caller(sigma, problem.y),
         history={**iteration.history(), **watcher.history()},
         _shapes=problem.shapes,
         _duals=tuple(answer.duals),
@@ -102,6 +111,25 @@ def result_of(
         _objective=objective,
         _first_residual=iteration.residuals[0],
     )
+
+
+def _rough_picture(problem: Problem, answer: Answer) -> Answer | None:
+    """Take one exact step of steepest descent on the residual, if the answer fits next to nothing.
+
+    From x = 0 that gives the back-projection of the data, at its best scale.
+    """
+    if not (problem.squares or ask.measures_misfit(problem.data.functional)):
+        return None
+    if answer.residual <= problem.data_norm / 2:
+        return None
+    slope = problem.data.map.adjoint(problem.data.forward(answer.x))
+    if not 0 < (curvature := norm(problem.data.map.forward(slope))) < math.inf:
+        return None
+    x = problem.primal.project(answer.x - (norm(slope) / curvature) ** 2 * slope)
+    residual = norm(problem.data.forward(x))
+    if not residual < answer.residual:
+        return None
+    return answer._replace(x=x, x_avg=x + 0, residual=residual, gap=math.nan, gap_is_bound=False)
 
 
 def _operator_varies(problem: Problem, answer: Answer) -> bool:

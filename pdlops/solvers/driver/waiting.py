@@ -5,19 +5,21 @@ import signal
 import threading
 import time
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from pdlops._arrays.ranks import Ranks
 from pdlops._input import checks
-from pdlops._runtime.progress import progress_bar
+from pdlops._runtime.progress import progress_bar, watched_stream
 from pdlops.operators.cancellation import Cancellation
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_PER_REDRAW = 0.1
 _shared_flag: ContextVar[threading.Event | None] = ContextVar("shared_flag", default=None)
+# A log gets a line after this long, or after a tenth of the time so far if that is longer.
+_SECONDS_PER_LINE = 10.0
 
 
 class Clock:
@@ -46,12 +48,18 @@ class Clock:
 
 
 class Bar:
-    """A bar for terminals and notebooks: at once for ``show=True``, after a wait for None."""
+    """A bar for terminals and notebooks: at once for ``show=True``, after a wait for None.
+
+    Where nobody is watching, ``show=True`` prints a line now and then in its place.
+    """
 
     def __init__(self, label: str, show: bool | None, clock: Clock) -> None:
         self._label, self._clock = label, clock
         self._next = _SECONDS_BEFORE_BAR if show is None else 0.0 if show else math.inf
         self._bar: Any = None
+        self._prints = bool(show) and watched_stream() is None
+        if self._prints:
+            self._next = _SECONDS_PER_LINE
 
     @property
     def due(self) -> bool:
@@ -60,6 +68,11 @@ class Bar:
 
     def update(self, fraction: float, text: str) -> None:
         if not self.due:
+            return
+        if self._prints:
+            elapsed = self._clock.elapsed
+            print(f"{self._label}, after {duration(elapsed)}: {text}", flush=True)
+            self._next = elapsed + max(_SECONDS_PER_LINE, elapsed / 10)
             return
         if self._bar is None:
             self._bar = progress_bar(None, self._label)
@@ -149,9 +162,16 @@ class Alarm:
         """Whether a rank has seen Ctrl-C. It stays set until the run has acted on it."""
 
     @contextmanager
-    def guarding(self, cancellation: Cancellation) -> Iterator[threading.Event]:
-        """Defer Ctrl-C, and request cancellation once the alarm `rings`."""
-        with deferred_interrupt() as self._pressed, cancellation.watching(self.rings):
+    def guarding(
+        self, cancellation: Cancellation, report: Callable[[], None] = lambda: None
+    ) -> Iterator[threading.Event]:
+        """Defer Ctrl-C, and before each product ``report`` and cancel if the alarm `rings`."""
+
+        def should_stop() -> bool:
+            report()
+            return self.rings()
+
+        with deferred_interrupt() as self._pressed, cancellation.watching(should_stop):
             yield self._pressed
 
     def rings(self) -> bool:

@@ -5,7 +5,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
-from pdlops._arrays import Array, entries, how_many, largest, norm, reshaped, type_of
+from pdlops._arrays import (
+    Array,
+    entries,
+    how_many,
+    largest,
+    norm,
+    public,
+    reshaped,
+    shared,
+    type_of,
+)
 from pdlops._input import checks
 from pdlops.functionals import interface as ask
 from pdlops.functionals.interface import Functional
@@ -105,6 +115,8 @@ class Problem:
     """The shape in which its regularizer reads each unknown, or (); for figures."""
     is_column: bool = False
     """Whether y came as one column. The arrays here lack that axis, and results get it back."""
+    library: Array = None
+    """An array of the caller's library, if the arrays here are NumPy's views of its tensors."""
     dense_allowance: float = 1.0
     """A factor on the number of unknowns up to which the matrices may be factorized."""
     learnt: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
@@ -218,6 +230,10 @@ class Problem:
             return self.with_column(x)
         first = self.parts[0]
         return self.with_column(first.of(x)) if first.name is None else x[: self._shown_size]
+
+    def for_caller(self, values: Array, template: Array) -> Array:
+        """Return an array like ``template`` as the user gets it: a tensor, or distributed."""
+        return shared(public(values, template), self.library)
 
     def with_column(self, values: Array) -> Array:
         """Return an unknown or a dual, if there is one, with the last axis that y came with."""

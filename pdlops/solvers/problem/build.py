@@ -13,11 +13,14 @@ from pdlops._arrays import (
     as_shape,
     cast,
     is_from,
+    is_on_cpu,
     largest,
     like,
     namespace,
+    new_zeros,
     reshaped,
     size_of,
+    to_host,
     type_of,
 )
 from pdlops._input import checks
@@ -30,28 +33,35 @@ from pdlops.operators.columns import columns_of, map_for
 from pdlops.operators.linear_map import LinearMap
 from pdlops.operators.maps import as_data, data_map
 from pdlops.operators.stacked import joined, lay_out, masked_map, summed_map
+from pdlops.operators.viewed import on_views
 from pdlops.solvers.options import Options
 from pdlops.solvers.problem import Block, Problem, by_name
 from pdlops.solvers.problem.samples import on_samples, valid_samples, without_gaps
 from pdlops.solvers.problem.terms import Terms, bound, split
 
 
-def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = True) -> Problem:
+def build_problem(
+    Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = True, view: bool = True
+) -> Problem:
     """Check the input and split it up. Without a fidelity it has the equality constraint.
 
     Of the options it reads ``smooth``, ``fidelity``, ``valid`` and ``check_adjoint``. ``merge`` is
-    as in `split`.
+    as in `split`. With ``view``, tensors on the CPU are solved for as NumPy arrays.
     """
     operators, dot_test = _operators(Op), options.check_adjoint
     regs = _functionals(reg, operators, "reg")
     smooths = _functionals(options.smooth, operators, "smooth")
     penalties, is_column = {key: regs[key] + smooths[key] for key in operators}, False
+    library = None
     if is_from(Op, "pylops_mpi"):
         maps = {None: data_map(Op, y, real_unknown=penalties[None].real_only)}
         y, *masks = without_gaps(maps[None].range.layout.own(y, "y", "the operator's output"))
     else:
         y, *masks = without_gaps(y)
         y = as_data(Op, y)
+        if view and is_on_cpu(y) and not _needs_tensors(*penalties.values(), options.fidelity):
+            library, y = new_zeros(y, 0, np.result_type(type_of(y), np.float32)), to_host(y)
+            operators = {key: on_views(each, library) for key, each in operators.items()}
         maps, is_column = _data_maps(operators, y, penalties)
     for key, linear in maps.items():
         if dot_test:
@@ -73,7 +83,9 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
     y = like(y if valid is None else namespace(y).where(valid > 0, y, 0), data)
     checks.squarable(largest(abs(y)), y, "y")
     terms = {
-        key: split(regs[key], smooths[key], maps[key], y, dot_test=dot_test, merge=merge)
+        key: split(
+            regs[key], smooths[key], maps[key], y, dot_test=dot_test, merge=merge, library=library
+        )
         for key in operators
     }
 
@@ -93,6 +105,7 @@ def build_problem(Op: Any, y: Any, reg: Any, options: Options, *, merge: bool = 
         cancellation=cancellation,
         shapes=shapes,
         is_column=is_column,
+        library=library,
     )
 
 
@@ -123,6 +136,12 @@ def _functionals(given: Any, operators: dict[Any, Any], role: str) -> dict[Any, 
         else ask.adapted(f, role if key is None else f"{role}[{key!r}]")
         for key, f in each.items()
     }
+
+
+def _needs_tensors(*functionals: Any) -> bool:
+    """Tell whether any is the user's own, which is promised arrays of the library of y."""
+    given = [ask.adapted(f, "fidelity") for f in functionals if f is not None]
+    return any(ask.is_users(term.functional) for f in given for term in ask.terms_of(f))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pdlops.operators.adjoint import check_adjoint
 from pdlops.operators.linear_map import LinearMap, identity_map
 from pdlops.operators.maps import term_map
 from pdlops.operators.stacked import Part, composed_map, negative_identity, summed_map
+from pdlops.operators.viewed import on_views
 from pdlops.solvers.problem import Block
 
 
@@ -53,11 +54,13 @@ def split(
     *,
     dot_test: bool,
     merge: bool,
+    library: Array,
 ) -> Terms:
     """Tie the terms of a regularizer and of a smooth part to the unknown of ``forward``.
 
     Terms of one argument are added up where the sum has a prox. Without ``merge`` that is done
     only for pdlops' own separable functionals of x itself, as in checkpoints up to version 2.
+    ``library`` is that of `Problem`.
     """
     reg, smooth = ask.regrouped(reg, smooth)
     centers = []
@@ -65,9 +68,10 @@ def split(
     def tied(term: Term, role: str) -> Block:
         linear = identity_map(forward.domain)
         if term.operator is not None:
-            linear = term_map(term.operator, forward.domain, f"the operator in {role}")
+            name = f"the operator in {role}"
+            linear = term_map(on_views(term.operator, library, name), forward.domain, name)
             if dot_test:
-                check_adjoint(linear, f"the operator in {role}")
+                check_adjoint(linear, name)
         functional, shift = ask.uncentered(bound(term.functional, linear.range, role))
         if shift is not None and linear.is_identity:
             centers.append(shift)

@@ -12,7 +12,7 @@ from pdlops._arrays import (
     entries,
     is_from,
     like,
-    public,
+    shared,
 )
 from pdlops._input import checks
 from pdlops._input.protocols import DataLike
@@ -235,9 +235,11 @@ def _gathered(problem: Problem, ends: list[End], is_several: bool, radius: float
     def side(own: list[End], sign: float) -> tuple[Any, Array, Any]:
         points = [problem.shown(nowhere if end.x is None else end.x) for end in own]
         if not is_several:
-            return sign * own[0].value + 0.0, public(points[0], problem.domain), own[0].status
+            point = problem.for_caller(points[0], problem.domain)
+            return sign * own[0].value + 0.0, point, own[0].status
         values = np.array([sign * end.value + 0.0 for end in own])
-        return values, stack_of(points, problem.domain), [end.status for end in own]
+        stack = shared(stack_of(points, problem.domain), problem.library)
+        return values, stack, [end.status for end in own]
 
     low, x_low, status_low = side(ends[::2], 1.0)
     high, x_high, status_high = side(ends[1::2], -1.0)

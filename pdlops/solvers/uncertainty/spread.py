@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from pdlops._arrays import Array, conjugated, is_complex, like, namespace, public, real_part
+from pdlops._arrays import Array, conjugated, is_complex, like, namespace, public, real_part, shared
 from pdlops.functionals import interface as ask
 from pdlops.solvers.problem import Problem
 from pdlops.solvers.result import Result
@@ -82,6 +82,7 @@ class _Band:
     def __init__(self, problem: Problem, x: Array, std: Array) -> None:
         self._x, self._std = problem.shown(x), problem.shown(std)
         self._lower, self._upper = (problem.shown(bound) for bound in _bounds(problem))
+        self._library = problem.library
 
     def ends(self, deviations: float) -> tuple[Array, Array]:
         if is_complex(self._x):
@@ -92,7 +93,8 @@ class _Band:
         xp, reach = namespace(self._x), deviations * self._std
         low = xp.maximum(self._x - reach, self._lower)
         high = xp.minimum(self._x + reach, self._upper)
-        return public(low, self._x), public(high, self._x)
+        low, high = public(low, self._x), public(high, self._x)
+        return shared(low, self._library), shared(high, self._library)
 
 
 def _bounds(problem: Problem) -> tuple[Array, Array]:
@@ -140,8 +142,8 @@ class Tally:
             samples = stack_of(self._kept[:count], problem.shown(problem.domain))
         return Spread(
             x=result.x,
-            std=public(problem.shown(std), problem.domain),
-            samples=samples,
+            std=problem.for_caller(problem.shown(std), problem.domain),
+            samples=shared(samples, problem.library),
             count=count,
             unconverged=self.unconverged,
             result=result,
