@@ -61,6 +61,7 @@ def test_a_part_of_the_sweep_is_decided_rightly(seed):
         pytest.param(3408, 300, id="a growing dual prices an excess too low"),
         pytest.param(2093, 200, id="a preconditioner of low rank blows up"),
         pytest.param(4216, 250, id="a few jumps weigh no more than the rounding of an offset"),
+        pytest.param(12290, 100, id="an operator damps the mean to eight rounding units"),
     ],
 )
 def test_single_precision_leads_to_no_false_status(seed, niter):

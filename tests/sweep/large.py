@@ -253,15 +253,18 @@ def from_v(rng, name, dims, g):
     return pdlops.TV(dims) + 10 * pdlops.SquaredL2().around(center), value, x
 
 
-def draw(seed, uneven=False):
-    """With ``uneven``, a feasible ball gets weights that span up to five decades."""
+def draw(seed, uneven=False, single=False):
+    """With ``uneven``, a feasible ball gets weights that span up to five decades.
+
+    With ``single`` every case is in single precision, and not one in five.
+    """
     rng = np.random.default_rng([seed, 2500])
     dims, is_infeasible = draw_dims(rng), rng.random() < 0.12
     features = sorted(map(str, rng.choice(FEATURES, rng.choice([0, 1, 1, 1, 2, 2]), replace=False)))
     name = str(rng.choice(FROM_V if SINGULAR & set(features) else FROM_X + FROM_V))
     if is_infeasible:
         features = sorted({*features, "two frames"} - SINGULAR)
-    dtype = np.float32 if rng.random() < 0.2 else np.float64
+    dtype = np.float32 if rng.random() < 0.2 or single else np.float64
     tol = 10.0 ** -int(rng.integers(2, 5 if dtype is np.float32 else 7))
     model = draw_model(rng, dims, features)
     rows = model.A.shape[0]

@@ -19,7 +19,7 @@ def parse():
     add("--niter", type=int, default=5000, help="most steps")
     add("--plain", action="store_true", help="see if precondition=False takes half the products")
     add("--uneven", action="store_true", help="give the balls weights that span decades")
-    add("--single", action="store_true", help="skip the cases in double precision")
+    add("--single", action="store_true", help="draw all cases in single precision")
     add("--verbose", action="store_true", help="describe every case")
     return parser.parse_args()
 
@@ -27,9 +27,7 @@ def parse():
 def main():
     options, tables = parse(), defaultdict(lambda: defaultdict(Counter))
     for seed in options.seeds or range(options.start, options.start + options.count):
-        case = draw(seed, options.uneven)
-        if options.single and case.dtype.__name__ != "float32":
-            continue
+        case = draw(seed, options.uneven, options.single)
         r = case.solve(niter=options.niter)
         outcome, reason = case.judge(r)
         if outcome != "right" or options.verbose:

@@ -40,8 +40,9 @@ _FEW_UNKNOWNS = 100
 # Their sum has settled when a step adds this share, and is followed no further than so many times
 # what is allowed.
 _SETTLED, _HOPELESS = 0.02, 30
-# A direction that is seen by so few rounding units is not seen at all.
-_UNSEEN = 100
+# Operators that remove the mean leave up to 2.5 rounding units of a constant. One that leaves no
+# more than this is taken not to see it.
+_UNSEEN = 4
 # The residual may leave a ball, but only for this share of what the objective would pay.
 _BALL_SHARE = 0.1
 # Understating a huge weight errs on the safe side, and keeps the arithmetic in range.
